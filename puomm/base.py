@@ -1,0 +1,238 @@
+"""What every model here shares: scikit-learn's conventions, the preprocessing, and the predictions."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.optimize import elementwise
+from scipy.special import expit
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_consistent_length, check_is_fitted, column_or_1d, validate_data
+
+from puomm import inference, preprocessing
+from puomm._numerics import Array, safe_exp
+from puomm.detection import Detection
+from puomm.errors import DataError, FitWarning, NotConvergedWarning
+from puomm.likelihood import Likelihood, Sample, event_terms, zero_terms
+from puomm.magnitudes import FAMILIES, Magnitude
+from puomm.preprocessing import Scaling
+
+
+class TwoPartModel(RegressorMixin, BaseEstimator, ABC):
+    """An event occurs with chance sigmoid(x'theta), has a size of scale exp(x'beta), and may go unrecorded."""
+
+    fit_intercept: bool
+    standardize: bool
+    log1p: Sequence[str | int] | None
+    alpha: Any
+    magnitude_: str
+    diagnostics_: dict[str, str]
+
+    @abstractmethod
+    def _fit_sample(self, sample: Sample, scaling: Scaling, detailed: bool) -> None:
+        """Fit, and `_adopt` the result. Without `detailed`, skip what only a reader of the model needs."""
+
+    @abstractmethod
+    def _detection(self) -> tuple[Detection, float]:
+        """The fitted detection curve, and the log of its rate."""
+
+    @abstractmethod
+    def _check_settings(self) -> None:
+        """Raise `DataError` for a parameter that makes no sense."""
+
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit to features X and observed sizes y: the paper's z, which is 0 where no event was recorded.
+
+        Whatever deserves a look is raised as a `FitWarning` and kept in `diagnostics_`.
+        """
+        self._fit_checked(*self._checked(X, y, sample_weight, reset=True), detailed=True)
+        for code, message in self.diagnostics_.items():
+            warnings.warn(message, NotConvergedWarning if code == "not_converged" else FitWarning, stacklevel=2)
+        return self
+
+    def predict(self, X: ArrayLike) -> Array:
+        """E[Z | x], the expected recorded size. Recorded events are larger than events in general."""
+        eta, a = self._predictors(X)
+        curve, log_rate = self._detection()
+        return self._scaled(expit(a) * safe_exp(eta), curve.seen_mean(self._family(), eta + log_rate))
+
+    def predict_occurrence(self, X: ArrayLike) -> Array:
+        """P(Y > 0 | x), recorded or not. It is relative to how the zero rows were sampled."""
+        return expit(self._predictors(X)[1])
+
+    def predict_observed(self, X: ArrayLike) -> Array:
+        """P(Z > 0 | x): the chance of an event that is recorded."""
+        eta, a = self._predictors(X)
+        return expit(a) * np.abs(np.expm1(self._log_missed(eta)))
+
+    def predict_size(self, X: ArrayLike) -> Array:
+        """E[Y | Y > 0, x]: the expected size of an event, recorded or not."""
+        return self._scaled(safe_exp(self._predictors(X)[0]), np.asarray(self._family().mean()))
+
+    def predict_missed(self, X: ArrayLike) -> Array:
+        """P(Y > 0 | Z = 0, x): the chance that there was an event where none was recorded."""
+        eta, a = self._predictors(X)
+        return expit(a + self._log_missed(eta))
+
+    def predict_quantile(self, X: ArrayLike, q: float) -> Array:
+        """The q-quantile of Z given x. It is 0 wherever P(Z = 0 | x) is at least q."""
+        if not (np.ndim(q) == 0 and 0 <= q <= 1):
+            raise DataError(f"q is {q!r}, but a quantile's level is one number from 0 to 1.")
+        eta, a = self._predictors(X)
+        family, (curve, log_rate) = self._family(), self._detection()
+        quantile, ends = np.zeros(len(eta)), np.array([-700.0, 700.0])
+
+        def excess(t: Array, s: Array, occurrence: Array) -> Array:
+            return occurrence * curve.seen_survival(family, s, t) - (1 - q)
+
+        for rows in np.array_split(np.arange(len(eta)), 1 + len(eta) // 4096):
+            rows = rows[excess(np.full(len(rows), ends[0]), eta[rows] + log_rate, expit(a[rows])) > 0]
+            if q == 1:
+                quantile[rows] = np.inf
+            elif len(rows):
+                found = elementwise.find_root(excess, tuple(ends), args=(eta[rows] + log_rate, expit(a[rows])))
+                quantile[rows] = safe_exp(eta[rows] + np.where(found.success, found.x, ends[1]))
+        return quantile
+
+    def log_likelihood(self, X: ArrayLike, z: ArrayLike) -> Array:
+        """The log density of each z, with the term log Gamma(z), so that it compares across rates and models."""
+        eta, a = self._predictors(X)
+        sizes = preprocessing.check_sizes(column_or_1d(z))
+        check_consistent_length(eta, sizes)
+        model, seen = (self._family(), *self._detection()), sizes > 0
+        loss = zero_terms(*model, eta, a).loss
+        loss[seen] = event_terms(*model, eta[seen], a[seen], np.log(sizes[seen])).loss
+        return -loss
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The mean log-likelihood. Not R squared, which a few large events would decide."""
+        each = self.log_likelihood(X, y)
+        return float(np.average(each, weights=preprocessing.check_weights(sample_weight, len(each))))
+
+    def summary(self, level: float = 0.95, covariance: str = "information") -> pd.DataFrame:
+        """A table of estimates, standard errors and intervals, on the scale of X as given.
+
+        `covariance` is "information" (the observed information) or "sandwich", which also holds when the size family
+        is wrong. Where standard errors do not apply they are NaN, with a warning; `attrs["notes"]` has the caveats.
+        """
+        check_is_fitted(self)
+        if covariance not in ("information", "sandwich") or not 0 < level < 1:
+            raise DataError("summary takes a level between 0 and 1, and covariance 'information' or 'sandwich'.")
+        matrix = self.covariance_.get(covariance)
+        if matrix is None:
+            warnings.warn(" ".join(self.inference_notes_), FitWarning, stacklevel=2)
+        table = inference.coefficient_table(self._estimates(), matrix, level)
+        table.attrs["notes"] = list(self.inference_notes_)
+        return table
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        tags.regressor_tags.poor_score = True  # the checks expect R squared from `score`
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "magnitude_coef_")
+
+    def _checked(
+        self, X: ArrayLike, z: ArrayLike, sample_weight: ArrayLike | None, reset: bool
+    ) -> tuple[Array, Array, Array]:
+        """Features after log1p, sizes and weights."""
+        self._check_settings()
+        if z is None:
+            raise DataError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        features = self._features(X, reset)
+        sizes = preprocessing.check_sizes(column_or_1d(z, warn=True))
+        check_consistent_length(features, sizes)
+        return features, sizes, preprocessing.check_weights(sample_weight, len(sizes))
+
+    def _fit_checked(self, X: Array, z: Array, weight: Array, detailed: bool) -> Self:
+        preprocessing.check_both_kinds(z, weight)
+        scaling = Scaling.fit(X, weight, self.fit_intercept, self.standardize)
+        self._fit_sample(scaling.sample(X, z, weight), scaling, detailed)
+        if detailed:
+            counted = (weight > 0)[:, None]
+            self.feature_range_ = np.array(
+                [X.min(axis=0, where=counted, initial=np.inf), X.max(axis=0, where=counted, initial=-np.inf)]
+            )
+        return self
+
+    def _adopt(self, w: Array, family: Magnitude, scaling: Scaling) -> None:
+        """Take parameters of the design as the fitted ones."""
+        to_given = scaling.to_given_scale()
+        beta, theta = w[: 2 * to_given.shape[1]].reshape(2, -1) @ to_given.T
+        self.magnitude_intercept_, self.magnitude_coef_ = float(beta[0]), beta[1:]
+        self.occurrence_intercept_, self.occurrence_coef_ = float(theta[0]), theta[1:]
+        self.magnitude_, self.magnitude_shape_ = family.name, family.shape
+        self.feature_centre_, self.feature_scale_ = scaling.centre, scaling.scale
+        self.covariance_: dict[str, Array] = {}
+        self.inference_notes_: list[str] = []
+
+    def _infer(self, likelihood: Likelihood, w: Array, scaling: Scaling, penalised: bool) -> None:
+        reason = inference.obstacle(self.diagnostics_, penalised)
+        self.covariance_ = {} if reason else inference.covariances(likelihood, w, scaling)
+        self.inference_notes_ = [] if self.covariance_ else [reason or inference.SINGULAR]
+
+    def _estimates(self) -> pd.Series:
+        """Every estimate, in the order of `covariance_`."""
+        names = [f"log1p({name})" if i in self.log1p_columns_ else name for i, name in enumerate(self._names())]
+        terms = [(part, name) for part in ("magnitude", "occurrence") for name in ["intercept", *names]]
+        values = [self.magnitude_intercept_, *self.magnitude_coef_, self.occurrence_intercept_, *self.occurrence_coef_]
+        if self._family().has_shape:
+            terms.append(("magnitude", "log(shape)"))
+            values.append(np.log(self.magnitude_shape_))
+        return pd.Series(values, pd.MultiIndex.from_tuples(terms, names=["part", "term"]))
+
+    def _names(self) -> list[str]:
+        return list(getattr(self, "feature_names_in_", [f"x{i}" for i in range(self.n_features_in_)]))
+
+    def _features(self, X: ArrayLike, reset: bool = False) -> Array:
+        features = validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite=False)
+        names = self._names()
+        preprocessing.check_finite(features, names)
+        if reset:
+            self.log1p_columns_ = preprocessing.resolve_columns(self.log1p, names)
+        return preprocessing.apply_log1p(features, self.log1p_columns_, names)
+
+    def _predictors(self, X: ArrayLike) -> tuple[Array, Array]:
+        check_is_fitted(self)
+        features = self._features(X)
+        return (
+            features @ self.magnitude_coef_ + self.magnitude_intercept_,
+            features @ self.occurrence_coef_ + self.occurrence_intercept_,
+        )
+
+    def _family(self) -> Magnitude:
+        return FAMILIES[self.magnitude_](self.magnitude_shape_)
+
+    def _log_missed(self, eta: Array) -> Array:
+        curve, log_rate = self._detection()
+        return curve.log_missed(self._family(), eta + log_rate).value
+
+    def _scaled(self, scale: Array, mean: Array) -> Array:
+        if np.isfinite(self._family().mean()):
+            return scale * mean
+        warnings.warn(
+            f"The fitted tail index is {self.magnitude_shape_:.3g}, so the mean size is infinite. Use "
+            "predict_quantile, or another magnitude family.",
+            FitWarning,
+            stacklevel=3,
+        )
+        return np.full(len(scale), np.inf)
+
+
+def check_number(name: str, value: Any, low: float, high: float = np.inf, *, open_low: bool = False) -> None:
+    """Raise `DataError` unless a setting is a number in its range."""
+    is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+    if not (is_number and low <= value <= high and not (open_low and value == low)):
+        lower = f"above {low:g}" if open_low else f"of at least {low:g}"
+        raise DataError(f"{name} is {value!r}. Give a number {lower}{f' and at most {high:g}' * (high < 1e300)}.")
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise DataError(f"{name} is {value!r}. Use one of {', '.join(map(repr, choices))}.")

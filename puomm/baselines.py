@@ -1,0 +1,101 @@
+"""The paper's baselines: a logistic model of z > 0 and a separate model of the sizes. They take zeros at their word."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+from scipy import optimize, special
+
+from puomm import diagnostics
+from puomm._numerics import Array
+from puomm.base import TwoPartModel, check_number
+from puomm.detection import CURVES, Detection
+from puomm.likelihood import Likelihood, Sample
+from puomm.magnitudes import Gamma, LogNormal, Magnitude
+from puomm.path import Problem
+from puomm.penalty import elastic_net
+from puomm.preprocessing import Scaling
+from puomm.solvers import newton
+
+_SEPARATED_LOGIT = 25.0
+
+
+class _Hurdle(TwoPartModel):
+    _magnitude: ClassVar[type[Magnitude]]
+
+    def __init__(
+        self,
+        alpha: float = 0.0,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        *,
+        log1p: Sequence[str | int] | None = None,
+    ) -> None:
+        self.alpha = alpha
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.log1p = log1p
+
+    @staticmethod
+    @abstractmethod
+    def _shape(residual: Array, weight: Array) -> float:
+        """The maximum-likelihood shape, given log z - eta of the events."""
+
+    def _check_settings(self) -> None:
+        check_number("alpha", self.alpha, 0, 1e300)
+
+    def _detection(self) -> tuple[Detection, float]:
+        return CURVES["perfect"], 0.0
+
+    def _problem(self, sample: Sample, alpha: float) -> Problem:
+        # Beta's estimate does not depend on the shape, and with the shape held the problem is convex.
+        likelihood = Likelihood(sample, self._magnitude(), CURVES["perfect"])
+        penalty = elastic_net(sample.width, self.fit_intercept, alpha, 0.0, np.inf)
+        return Problem(likelihood, penalty, partial(newton, tol=1e-7), self.fit_intercept)
+
+    def _family_for(self, sample: Sample, w: Array) -> Magnitude:
+        residual = sample.log_z - sample.design[: sample.n_events] @ w[: sample.width]
+        return self._magnitude(self._shape(residual, sample.weight[: sample.n_events]))
+
+    def _fit_sample(self, sample: Sample, scaling: Scaling, detailed: bool) -> None:
+        self.alpha_ = self.alpha
+        problem = self._problem(sample, self.alpha_)
+        w, _, self.n_iter_, self.converged_ = problem.solve(problem.likelihood, problem.penalty, problem.start())
+        family = self._family_for(sample, w)
+        self._adopt(w, family, scaling)
+        self.diagnostics_ = diagnostics.of_solution(self.converged_, self.n_iter_, None)
+        margin = sample.design @ w[sample.width :]
+        margin[sample.n_events :] *= -1
+        if margin.min() > 0 and margin.max() > _SEPARATED_LOGIT:
+            self.diagnostics_["separation"] = (
+                "The features separate events from zeros perfectly, so the occurrence coefficients have no finite "
+                "estimate. Check that no feature is made from z, or set a penalty (alpha)."
+            )
+        if detailed:
+            self.diagnostics_ |= diagnostics.of_design(sample, self._names(), self.alpha_ > 0)
+            with_shape = replace(problem.likelihood, free_shape=True)
+            self._infer(with_shape, np.append(w, np.log(family.shape)), scaling, self.alpha_ > 0)
+
+
+class LogisticGamma(_Hurdle):
+    """Logistic occurrence, and a gamma GLM with a log link for the recorded sizes. `alpha` is a ridge penalty."""
+
+    _magnitude = Gamma
+
+    @staticmethod
+    def _shape(residual: Array, weight: Array) -> float:
+        deviance = float(np.clip(np.average(np.expm1(residual) - residual, weights=weight), 1e-7, 1e7))
+        return float(np.exp(optimize.brentq(lambda k: k - special.digamma(np.exp(k)) - deviance, -20, 18)))
+
+
+class LogisticLogNormal(_Hurdle):
+    """Logistic occurrence, and least squares on the logarithm of the recorded sizes. `alpha` is a ridge penalty."""
+
+    _magnitude = LogNormal
+
+    @staticmethod
+    def _shape(residual: Array, weight: Array) -> float:
+        return max(float(np.sqrt(np.average(residual**2, weights=weight))), 1e-4)

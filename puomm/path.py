@@ -1,0 +1,124 @@
+"""Fits along a grid of detection rates, and the two rules that choose among them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from puomm._numerics import Array
+from puomm.likelihood import Likelihood, Sample
+from puomm.penalty import Penalty
+from puomm.solvers import Solution
+
+PAPER_GRID = np.geomspace(1 / 50, 50, 20)
+
+
+class RateFit(NamedTuple):
+    """The fit at one detection rate."""
+
+    rate: float
+    solution: Solution
+    brier: float
+
+
+class RateProfile(NamedTuple):
+    """The detection rate of highest likelihood, with its interval. An end that the data leave open is 0 or inf."""
+
+    estimate: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything about a fit but its detection rate."""
+
+    likelihood: Likelihood
+    penalty: Penalty
+    solve: Callable[[Likelihood, Penalty, Array], Solution]
+    has_intercept: bool
+
+    def start(self) -> Array:
+        """The model without covariates."""
+        likelihood, sample = self.likelihood, self.likelihood.sample
+        events = sample.weight[: sample.n_events]
+        eta, shape = likelihood.family.start(sample.log_z, events)
+        w = np.zeros(likelihood.n_parameters)
+        if self.has_intercept:
+            w[0], w[sample.width] = eta, special.logit(events.sum())
+        if likelihood.free_shape:
+            w[2 * sample.width] = np.log(shape)
+        return w
+
+    def fit(self, rate: float, start: Array) -> RateFit:
+        likelihood = replace(self.likelihood, rate=rate)
+        solution = self.solve(likelihood, self.penalty, start)
+        return RateFit(float(rate), solution, brier_loss(likelihood, solution.w))
+
+    def fit_path(self, rates: Sequence[float] | Array) -> list[RateFit]:
+        """Fits from the highest rate down, each started from the one before; returned from the lowest up.
+
+        At a high rate nothing is missed and the problem is convex, so the path follows the optimum that grows out of
+        that one, wherever else a lower rate may have others.
+        """
+        fits, w = [], self.start()
+        for rate in sorted(rates, reverse=True):
+            fits.append(self.fit(rate, w))
+            w = fits[-1].solution.w
+        return fits[::-1]
+
+    def fit_alone(self, rate: float) -> RateFit:
+        """The fit at one rate, reached by a short path so that it is the optimum that a grid would find."""
+        return self.fit_path([rate * 30, rate * 4, rate])[0]
+
+    def free_rate(self) -> Likelihood:
+        return replace(self.likelihood, free_rate=True)
+
+    def maximise_likelihood(self, path: Sequence[RateFit]) -> RateFit:
+        """The best point of the path, with its rate refined unless it lies on an end."""
+        best = int(np.argmin([fit.solution.objective for fit in path]))
+        if best in (0, len(path) - 1):
+            return path[best]
+        start = np.append(path[best].solution.w, np.log(path[best].rate))
+        joint = self.solve(self.free_rate(), self.penalty.resized(len(start)), start)
+        if not (joint.converged and np.log(path[0].rate) < joint.w[-1] < np.log(path[-1].rate)):
+            return path[best]
+        return self.fit(np.exp(joint.w[-1]), joint.w[:-1])
+
+    def profile(self, path: Sequence[RateFit], best: RateFit, level: float) -> RateProfile:
+        """The outermost rates whose profile likelihood is within the chi-squared limit of the best."""
+        limit = best.solution.objective + stats.chi2.ppf(level, 1) / (2 * self.likelihood.sample.size)
+        fits = sorted([*path, best], key=lambda fit: fit.rate)
+        inside = [i for i, fit in enumerate(fits) if fit.solution.objective <= limit]
+
+        def crossing(within: RateFit, beyond: RateFit) -> float:
+            known = {np.log(fit.rate): fit.solution.objective for fit in (within, beyond)}
+
+            def excess(log_rate: float) -> float:
+                if log_rate in known:
+                    return known[log_rate] - limit
+                return self.fit(np.exp(log_rate), within.solution.w).solution.objective - limit
+
+            return float(np.exp(optimize.brentq(excess, *sorted(known), xtol=1e-4)))
+
+        first, last = inside[0], inside[-1]
+        low = 0.0 if first == 0 else crossing(fits[first], fits[first - 1])
+        high = np.inf if last == len(fits) - 1 else crossing(fits[last], fits[last + 1])
+        return RateProfile(best.rate, low, high)
+
+
+def brier_loss(likelihood: Likelihood, w: Array) -> float:
+    """The training Brier loss of P(Z > 0 | x): the paper's measure for choosing the rate."""
+    sample = likelihood.sample
+    eta, a = w[: 2 * sample.width].reshape(2, -1) @ sample.design.T
+    missed = likelihood.curve.log_missed(likelihood.family_at(w), eta + likelihood.log_rate_at(w))
+    error = special.expit(a) * -np.expm1(missed.value)
+    error[: sample.n_events] -= 1
+    return float(sample.weight @ error**2)
+
+
+def grid_for(sample: Sample, n: int = 16) -> Array:
+    """Rates that follow the unit of z: from one that misses most of the largest events to one that misses none."""
+    return np.exp(np.linspace(-sample.log_z.max() - 1, -sample.log_z.min() + 3, n))

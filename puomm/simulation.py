@@ -1,0 +1,118 @@
+"""The paper's simulation study (its Section 4). All data here are generated."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import toeplitz
+from scipy.special import expit
+
+from puomm import metrics
+from puomm._numerics import Array
+from puomm.base import TwoPartModel
+from puomm.baselines import LogisticGamma, LogisticLogNormal
+from puomm.errors import DataError
+from puomm.estimator import PUOMM
+from puomm.parallel import parallel_map
+
+__all__ = ["SETTINGS", "Simulated", "generate", "run_study"]
+
+SETTINGS = {1: "correctly specified", 2: "log-normal sizes", 3: "threshold detection"}
+TRUE_RATE = 0.24
+THRESHOLD = 3.0
+SIZES = (5_000, 10_000, 15_000, 20_000, 25_000, 30_000)
+SCORES = ("beta_error", "theta_error", "brier", "misclassification", "mad", "rmse", "smape")
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """Features X, true sizes y, recorded sizes z, and the coefficients that made them."""
+
+    X: Array
+    y: Array
+    z: Array
+    beta: Array
+    theta: Array
+
+
+def generate(
+    n: int,
+    p: int = 10,
+    setting: int = 1,
+    seed: int | Sequence[int] = 0,
+    *,
+    beta: Array | None = None,
+    theta: Array | None = None,
+) -> Simulated:
+    """Draw n rows in one of the paper's three `SETTINGS`. Coefficients not given are drawn from N(0, 9 / p)."""
+    if setting not in SETTINGS:
+        raise DataError(f"The paper has no setting {setting!r}. Use 1, 2 or 3.")
+    rng = np.random.default_rng(seed)
+    drawn = rng.normal(0, 3 / np.sqrt(p), (2, p))
+    beta, theta = drawn[0] if beta is None else beta, drawn[1] if theta is None else theta
+    X = rng.standard_normal((n, p)) @ np.linalg.cholesky(toeplitz(0.2 ** np.arange(p))).T
+    occurs = rng.random(n) < expit(X @ theta)
+    y = occurs * np.exp(X @ beta) * (rng.lognormal(size=n) if setting == 2 else rng.exponential(size=n))
+    seen = y >= THRESHOLD if setting == 3 else rng.random(n) < -np.expm1(-TRUE_RATE * y)
+    return Simulated(X, y, y * seen, beta, theta)
+
+
+def run_study(
+    settings: Sequence[int] = (1, 2, 3),
+    sizes: Sequence[int] = SIZES,
+    trials: int = 50,
+    n_test: int = 50_000,
+    p: int = 10,
+    seed: int = 0,
+    advance: Callable[[], None] | None = None,
+) -> pd.DataFrame:
+    """One row for each setting, trial, training size and method, scored against the true y of fresh rows.
+
+    As in the paper, no model has an intercept or standardises. A trial draws its own coefficients and uses them at
+    every size. `advance` is called after each trial of each setting.
+    """
+
+    def trial(case: tuple[int, int]) -> list[dict]:
+        setting, number = case
+        test = generate(n_test, p, setting, [seed, number])
+        rows = []
+        for n in sizes:
+            train = generate(n, p, setting, [seed, number, n], beta=test.beta, theta=test.theta)
+            for method, model in _methods(setting).items():
+                target = train.y if method == "oracle" else train.z
+                model._fit_checked(*model._checked(train.X, target, None, reset=True), detailed=False)
+                rows.append({"setting": setting, "n": n, "trial": number, "method": method} | _scores(model, test))
+        return rows
+
+    cases = [(setting, number) for setting in settings for number in range(trials)]
+    return pd.DataFrame([row for rows in parallel_map(trial, cases, advance) for row in rows])
+
+
+def _methods(setting: int) -> dict[str, TwoPartModel]:
+    methods: dict[str, TwoPartModel] = {
+        "oracle": LogisticGamma(),  # the gamma GLM has the exponential GLM's coefficients
+        "pu-omm": PUOMM(),
+        "pu-omm-true-lambda": PUOMM(detection_rate=TRUE_RATE),
+        "logistic-gamma": LogisticGamma(),
+        "logistic-lognormal": LogisticLogNormal(),
+    }
+    if setting == 3:
+        # A threshold has no true lambda; what corresponds to knowing it is knowing the threshold.
+        methods["pu-omm-true-lambda"] = PUOMM(detection="threshold", detection_threshold=THRESHOLD)
+    return {name: model.set_params(fit_intercept=False, standardize=False) for name, model in methods.items()}
+
+
+def _scores(model: TwoPartModel, test: Simulated) -> dict[str, float]:
+    occurrence = model.predict_occurrence(test.X)
+    size = occurrence * model.predict_size(test.X)  # E[Y | x]
+    return {
+        "beta_error": float(np.linalg.norm(model.magnitude_coef_ - test.beta)),
+        "theta_error": float(np.linalg.norm(model.occurrence_coef_ - test.theta)),
+        "brier": metrics.brier(test.y, occurrence),
+        "misclassification": metrics.misclassification(test.y, occurrence),
+        "mad": metrics.mad(test.y, size),
+        "rmse": metrics.rmse(test.y, size),
+        "smape": metrics.smape(test.y, size),
+        "detection_rate": getattr(model, "detection_rate_", None) or np.nan,
+    }
