@@ -1,0 +1,52 @@
+"""What terrain, weather and population have in common: dated points in; named, documented columns out."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import pandas as pd
+
+NOTE = "note"
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of the feature table. `skewed` inputs are log1p-transformed by the model."""
+
+    name: str
+    unit: str
+    meaning: str
+    is_input: bool = True
+    skewed: bool = False
+
+
+class Covariate(ABC):
+    """A source of columns. A point's values depend on that point alone, never on the others asked for with it."""
+
+    name: ClassVar[str]
+    suffixes: ClassVar[frozenset[str]]
+
+    def __init__(self, settings: Any, files: Sequence[Path]) -> None:
+        self.settings, self.files = settings, list(files)
+
+    @classmethod
+    @abstractmethod
+    def columns(cls, settings: Any) -> list[Column]:
+        """The columns that `sample` gives, without opening a file."""
+
+    @abstractmethod
+    def sample(self, points: pd.DataFrame) -> pd.DataFrame:
+        """The columns at each `lon`, `lat` and `date`, NaN where unknown, with the points' index.
+
+        A further column, `NOTE`, is "" or says what was unusual for that point, in words that follow "12 points: ".
+        """
+
+    @abstractmethod
+    def describe(self) -> str:
+        """One line on what the files hold."""
+
+    def files_for(self, year: int) -> list[Path]:
+        """The files that can affect a point of that year."""
+        return self.files

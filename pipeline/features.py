@@ -1,0 +1,67 @@
+"""The feature table: its columns, how it is put together, and its file."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+import geopandas as gpd
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pipeline.covariate import Column, Covariate
+from pipeline.errors import InputError
+from pipeline.population import Population
+from pipeline.terrain import Terrain
+from pipeline.weather.windows import Weather
+
+FORMAT_VERSION = 1
+TARGET = "z_km2"
+
+# In the order of their columns. Each has the section of the study file that bears its name.
+COVARIATES: tuple[type[Covariate], ...] = (Terrain, Weather, Population)
+
+POINT_COLUMNS = [
+    Column("id", "", "The record's id, with #2 and so on where ids repeat; neg-YEAR-N for a pseudo-negative.", False),
+    Column("lon", "degrees", "Of the perimeter's centroid, or an interior point if that falls outside it.", False),
+    Column("lat", "degrees", "Likewise.", False),
+    Column("date", "", "The fire's start, or the pseudo-negative's drawn date.", False),
+    Column("year", "", "The year of the date.", False),
+    Column(TARGET, "km2", "The whole perimeter's area on the WGS84 ellipsoid; 0 for a pseudo-negative.", False),
+]
+_METADATA_KEY = b"puomm"
+
+
+def year_points(fires: pd.DataFrame, negatives: pd.DataFrame) -> pd.DataFrame:
+    """One year's fires, then its pseudo-negatives."""
+    names = [column.name for column in POINT_COLUMNS]
+    points = pd.concat([fires[names], negatives[names]], ignore_index=True)
+    return points.astype({"id": "str", "date": "datetime64[ms]", "year": "int64"})
+
+
+def assemble(points: pd.DataFrame, covariates: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Points and their covariates side by side, each row with an id of its own."""
+    table = pd.concat([points, *covariates], axis=1)
+    while (repeat := table.groupby("id").cumcount()).any():
+        table["id"] = table["id"].mask(repeat > 0, table["id"] + "#" + (repeat + 1).astype("str"))
+    return table
+
+
+def with_geometry(table: pd.DataFrame) -> gpd.GeoDataFrame:
+    return gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(table["lon"], table["lat"]), crs="EPSG:4326")
+
+
+def write_features(table: pd.DataFrame, path: Path) -> None:
+    """GeoParquet in EPSG:4326, with the format's version in the file's metadata."""
+    buffer = pa.BufferOutputStream()
+    with_geometry(table).to_parquet(buffer, index=False, compression=None, use_dictionary=False)
+    written = pq.ParquetFile(pa.BufferReader(buffer.getvalue())).read()
+    metadata = written.schema.metadata | {_METADATA_KEY: json.dumps({"format_version": FORMAT_VERSION})}
+    pq.write_table(written.replace_schema_metadata(metadata), path, use_dictionary=False)
+
+
+def check_version(path: Path) -> None:
+    """Refuse a feature table from a later release, whose columns may mean something else."""
+    stated = json.loads((pq.read_schema(path).metadata or {}).get(_METADATA_KEY, "{}")).get("format_version", 1)
+    if stated > FORMAT_VERSION:
+        raise InputError(path, f"has format version {stated}, newer than this release reads", "Upgrade puomm.")

@@ -1,0 +1,127 @@
+"""From the records of all files to the study's fires, with an account of every record left out."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from pipeline import geodesy
+from pipeline.errors import InputError, listed
+from pipeline.fires.duplicates import SEASON_DAYS, same_fire
+from pipeline.fires.records import Records
+from pipeline.io.dates import parse_dates
+from pipeline.region import Region
+
+OUTSIDE_REGION, OUTSIDE_YEARS = "outside the region", "outside the years"
+DUPLICATE, JOINED = "same fire as another record", "joined into one fire by its id"
+
+
+@dataclass
+class Catalogue:
+    """`perimeters` has every fire of the study's years, `inside` the region or not: id, lon, lat, date, year, z_km2."""
+
+    perimeters: pd.DataFrame
+    dropped: pd.DataFrame
+    layouts: dict[str, int]
+    notes: list[str]
+
+    @property
+    def fires(self) -> pd.DataFrame:
+        return self.perimeters[self.perimeters["inside"]]
+
+
+def build_catalogue(
+    files: Sequence[Records], region: Region, years: tuple[int, int], date_format: str | None = None
+) -> Catalogue:
+    """Date the records, count each fire once, and place it in a year and in or outside the region."""
+    records = pd.concat([file.frame for file in files], ignore_index=True).assign(detail="")
+    notes = [note for file in files for note in file.notes]
+
+    def remaining() -> pd.DataFrame:
+        return records[records["reason"] == ""]
+
+    _date(records, date_format)
+    dated = remaining()
+    # A year on either side stays in for now: a fire of December can have a second record in January.
+    records.loc[dated.index[~dated["date"].dt.year.between(years[0] - 1, years[1] + 1)], "reason"] = OUTSIDE_YEARS
+    _join_rows(records)
+    nested = _merge_duplicates(records)
+    records.loc[remaining().index[~remaining()["date"].dt.year.between(*years)], "reason"] = OUTSIDE_YEARS
+
+    perimeters = _located(remaining(), region)
+    records.loc[perimeters.index[~perimeters["inside"]], "reason"] = OUTSIDE_REGION
+    dropped = records.loc[records["reason"] != "", ["file", "id", "reason", "detail", "records"]]
+    if not perimeters["inside"].any():
+        raise _no_fires(records, dated, region, years)
+    if count := len(nested.intersection(remaining().index)):
+        notes.append(
+            f"{count} fires lie mostly within a larger perimeter of the same season, as the members of a complex do. "
+            "They are kept as fires of their own; `where` can leave out either kind."
+        )
+    layouts = Counter(layout for file in files for layout in file.layouts)
+    perimeters = perimeters.sort_values(["date", "lon", "lat", "z_km2", "id"]).reset_index(drop=True)
+    return Catalogue(perimeters, dropped.reset_index(drop=True), dict(layouts), notes)
+
+
+def _date(records: pd.DataFrame, date_format: str | None) -> None:
+    live = records[records["reason"] == ""]
+    day, fault = parse_dates(live["date_text"], live["file"], date_format)
+    season = pd.Timedelta(days=SEASON_DAYS)
+    contradicted = ((day + season).dt.year < live["stated_year"]) | ((day - season).dt.year > live["stated_year"])
+    fault = fault.mask(contradicted & (live["stated_year"] > 1800), "date contradicts the record's year")
+    records["date"] = day
+    records.loc[live.index, "reason"] = fault
+    records.loc[live.index, "detail"] = live["date_text"].where(fault != "", "")
+
+
+def _join_rows(records: pd.DataFrame) -> None:
+    """Perimeters with the same stated id and date become the first of them."""
+    parts = records[(records["reason"] == "") & records["joins"] & ~records["is_point"]]
+    for _, rows in parts[parts.duplicated(["id", "date"], keep=False)].groupby(["id", "date"]):
+        whole = shapely.union_all(rows["shape"].to_numpy())
+        records.at[rows.index[0], "shape"] = whole
+        records.at[rows.index[0], "z_km2"] = geodesy.area_km2(np.array([whole]))[0]
+        records.loc[rows.index[1:], "reason"] = JOINED
+
+
+def _merge_duplicates(records: pd.DataFrame) -> pd.Index:
+    """Keep each fire's largest perimeter, under its earliest date. Returns the records that lie within other fires."""
+    live = records[records["reason"] == ""].sort_values(["z_km2", "date", "id"], ascending=[False, True, True])
+    group, nested = same_fire(live)
+    by_fire = live[["id", "date"]].groupby(group)
+    repeats = live.index[by_fire.cumcount() > 0]
+    records.loc[live.index, "date"] = by_fire["date"].transform("min")
+    records.loc[repeats, "reason"] = DUPLICATE
+    records.loc[repeats, "detail"] = "kept " + by_fire["id"].transform("first").loc[repeats]
+    return live.index[nested]
+
+
+def _located(fires: pd.DataFrame, region: Region) -> pd.DataFrame:
+    shapes, is_point = fires["shape"].to_numpy(copy=True), fires["is_point"].to_numpy()
+    points = shapely.centroid(shapes)
+    outside_itself = ~is_point & ~shapely.contains(shapes, points)
+    points[outside_itself] = shapely.point_on_surface(shapes[outside_itself])
+    lon, lat = shapely.get_x(points), shapely.get_y(points)
+    shapes[is_point] = geodesy.circles(lon[is_point], lat[is_point], fires["z_km2"].to_numpy()[is_point])
+    return fires[["id", "date", "z_km2"]].assign(
+        lon=geodesy.wrap(lon), lat=lat, year=fires["date"].dt.year, shape=shapes, inside=region.contains(lon, lat)
+    )
+
+
+def _no_fires(records: pd.DataFrame, dated: pd.DataFrame, region: Region, years: tuple[int, int]) -> InputError:
+    reasons = records.groupby("reason")["records"].sum().sort_values(ascending=False)
+    cause = f"has no fire in the region in {years[0]}-{years[1]}"
+    cause += f" ({listed(f'{count} {reason}' for reason, count in reasons.items()) or 'no record or layer found'})"
+    remedy = "Check path, layer and where in [fires]."
+    if len(dated):
+        extent, bounds = (
+            ", ".join(f"{edge:.1f}" for edge in box) for box in (shapely.total_bounds(dated["shape"]), region.bounds)
+        )
+        remedy = (
+            f"Its records span {dated['date'].min().year}-{dated['date'].max().year} and the box [{extent}]; the "
+            f"region is [{bounds}]. Check years, [region], and crs in [fires]."
+        )
+    return InputError(listed(records["file"].unique(), 2) or "[fires]", cause, remedy)

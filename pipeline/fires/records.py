@@ -1,0 +1,215 @@
+"""One file of fire records, read into the same columns whatever its layout. Nothing here depends on other files."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from pipeline import geodesy
+from pipeline.errors import InputError, listed
+from pipeline.fires.layouts import Layout, recognise
+from pipeline.io import archives, tables, vectors, where
+from pipeline.io.archives import Member
+from pipeline.io.tables import Table
+from pipeline.io.vectors import Box, Layer
+from pipeline.settings import Crs, Paths, Section
+
+SUFFIXES = vectors.SUFFIXES | tables.SUFFIXES | archives.SUFFIXES
+KM2_PER_UNIT = {"acre": 0.0040468564224, "ha": 0.01, "km2": 1.0, "m2": 1e-6}
+OUTSIDE_BOX = "far outside the region; not read"
+
+# The largest fire complexes on record are below a tenth of this.
+_LARGEST_FIRE_KM2 = 1_000_000
+_LON_NAMES, _LAT_NAMES = ("longitude", "lon", "long", "lng"), ("latitude", "lat")
+
+
+class FireSettings(Section):
+    path: Paths | None = None
+    layer: str | None = None
+    crs: Crs | None = None
+    swap_axes: bool = False
+    date_column: str | None = None
+    date_format: str | None = None
+    id_column: str | None = None
+    where: str | None = None
+    lon_column: str | None = None
+    lat_column: str | None = None
+    size_column: str | None = None
+    size_unit: Literal["acre", "ha", "km2", "m2"] | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+@dataclass
+class Records:
+    """One row for each record: its `reason` for being left out so far or "", and otherwise its measured shape.
+
+    Columns: file, id, name, date_text, stated_year, pixel_event, joins, is_point, z_km2, shape, reason, records.
+    `records` is 1, except in the row that stands for all that a box left unread.
+    """
+
+    frame: pd.DataFrame
+    layouts: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def read_records(path: Path, settings: FireSettings, box: Box) -> Records:
+    """Read every layer of a file or archive. `box` bounds what can matter, in the region's longitudes."""
+    frames, layouts, notes = [], [], []
+    with TemporaryDirectory() as scratch:
+        for layer in _layers(path, settings, box, Path(scratch)):
+            if len(layer.shapes):
+                layout = recognise(layer.table)
+                frames.append(_normalised(layer, layout, settings, box))
+                layouts.append(layout.name)
+            if layer.unread:
+                unread = {"file": layer.table.label, "id": "", "reason": OUTSIDE_BOX, "records": layer.unread}
+                frames.append(pd.DataFrame([unread]))
+            notes += layer.table.notes
+    frame = pd.concat([_NO_RECORDS, *frames], ignore_index=True)
+    frame = frame.fillna({name: value for name, value in _BLANK.items() if value is not None})
+    frame["shape"] = frame["shape"].where(frame["shape"].notna(), None)
+    return Records(frame.astype(_NO_RECORDS.dtypes), layouts, list(dict.fromkeys(notes)))
+
+
+_BLANK = {
+    "file": "",
+    "id": "",
+    "name": "",
+    "date_text": "",
+    "stated_year": np.nan,
+    "pixel_event": False,
+    "joins": False,
+    "is_point": False,
+    "z_km2": np.nan,
+    "shape": None,
+    "reason": "",
+    "records": 1,
+}
+_NO_RECORDS = pd.DataFrame([_BLANK]).iloc[:0]
+
+
+def _layers(path: Path, settings: FireSettings, box: Box, scratch: Path) -> Iterator[Layer]:
+    members = archives.members(path, SUFFIXES, scratch)
+    shaped = [member for member in members if vectors.is_vector(member.path)]
+    # Beside vector files in one archive, tables are summaries or copies of their attributes.
+    for member in shaped or members:
+        if shaped:
+            yield from vectors.read_layers(member, scratch, settings.layer, box)
+        else:
+            yield _point_table(member, settings)
+
+
+def _point_table(file: Member, settings: FireSettings) -> Layer:
+    table = tables.read_table(
+        file.path, file.label, sheet=settings.layer, encoding=settings.encoding, decimal=settings.decimal
+    )
+    columns = []
+    for key, stated, usual in (("lon", settings.lon_column, _LON_NAMES), ("lat", settings.lat_column, _LAT_NAMES)):
+        column = table.require(stated, f"{key}_column") if stated else table.find(*usual)
+        if column is None:
+            remedy = f"Set lon_column and lat_column in [fires]; it has {listed(table.frame.columns, 25)}."
+            raise InputError(file.label, "is a table with no known columns of coordinates", remedy)
+        columns.append(_mostly_numbers(table, column))
+    x, y = columns
+    shapes = np.where(np.isfinite(x) & np.isfinite(y), shapely.points(x, y), None)  # type: ignore[call-overload]
+    in_degrees = settings.crs is None and np.median(np.abs(np.nan_to_num(y))) <= 180
+    return Layer(table, shapes, vectors.LON_LAT if in_degrees else None)
+
+
+def _mostly_numbers(table: Table, column: str) -> np.ndarray:
+    """A stray word drops its record; a column of words is the wrong column."""
+    return table.numbers(column, strict=not table.holds_numbers(column)).to_numpy()
+
+
+def _normalised(layer: Layer, layout: Layout, settings: FireSettings, box: Box) -> pd.DataFrame:
+    table = layer.table
+    frame = pd.DataFrame(_BLANK, index=table.frame.index).assign(file=table.label, pixel_event=layout.pixel_events)
+
+    def leave_out(rows: np.ndarray | pd.Series, reason: str) -> None:
+        frame.loc[np.asarray(rows) & (frame["reason"] == ""), "reason"] = reason
+
+    id_column = table.require(settings.id_column, "id_column") if settings.id_column else table.find(*layout.ids)
+    given_id = table.text(id_column) if id_column else frame["id"]
+    frame["id"] = given_id.mask(given_id == "", f"{frame.index.name or 'row'} " + frame.index.astype("str"))
+    frame["joins"] = (given_id != "") & bool(settings.id_column or layout.daily_rows)
+    name_column = None if settings.id_column else table.find(*layout.names)
+    frame["name"] = (table.text(name_column) if name_column else given_id).str.lower()
+    frame["date_text"] = _date_text(table, layout, settings.date_column)
+    if not settings.date_column and (year_column := table.find(*layout.years)):
+        frame["stated_year"] = pd.to_numeric(table.text(year_column), errors="coerce")
+
+    if settings.where:
+        leave_out(~where.matches(table, settings.where), "does not meet `where`")
+    for rule in layout.exclusions:
+        if column := table.find(*rule.columns):
+            leave_out(table.text(column).str.lower().str.fullmatch(rule.pattern), rule.reason)
+
+    shapes, wrong = vectors.to_lon_lat(layer, settings.crs, layout.crs, settings.swap_axes)
+    leave_out(wrong, vectors.WRONG_UNITS)
+    leave_out(shapely.is_missing(shapes) | shapely.is_empty(shapes), "no geometry")
+    _check_axes(shapes, box, table.label, settings.swap_axes)
+    shapes[frame["reason"] != ""] = None
+    shapes = geodesy.into_frame(shapes, (box[0] + box[2]) / 2)
+
+    is_point = np.isin(shapely.get_type_id(shapes), (0, 4)) & (shapely.get_num_coordinates(shapes) == 1)
+    is_area = ~is_point & ~shapely.is_missing(shapes)
+    size = np.full(len(shapes), np.nan)
+    shapes[is_area] = geodesy.valid_polygons(shapes[is_area])
+    size[is_area] = geodesy.area_km2(shapes[is_area])
+    if is_point.any():
+        # Among perimeters, a stray point is a label or an origin, unless the study says that points are fires.
+        if settings.size_column or not is_area.any():
+            size[is_point] = _point_sizes(table, layout, settings)[is_point]
+            leave_out(is_point & ~(size > 0), "no positive size")
+        shapes[is_point] = shapely.centroid(shapes[is_point])
+    leave_out(~(size > 0), "shape has no area")
+    leave_out(size > _LARGEST_FIRE_KM2, "impossible size")
+    shapes[frame["reason"] != ""] = None
+    return frame.assign(shape=shapes, z_km2=size, is_point=is_point)
+
+
+def _date_text(table: Table, layout: Layout, stated: str | None) -> pd.Series:
+    if stated:
+        return table.text(table.require(stated, "date_column"))
+    columns = [column for name in layout.dates if (column := table.find(name))]
+    if layout.mapping_dates:
+        table.notes.append(f"{table.label} has dates of mapping, not of ignition; each fire takes its earliest.")
+    if not columns:
+        columns = [column for column in table.frame.columns if "date" in column.lower()]
+        if len(columns) != 1 or not table.find("date", "start_date", "ignition_date", "discovery_date", "fire_date"):
+            choices = listed(columns or table.frame.columns, 25) or "none"
+            remedy = f"Set date_column in [fires]; the candidates are: {choices}."
+            raise InputError(table.label, "is in no known layout, so the fires' start dates cannot be told", remedy)
+    text = table.text(columns[0])
+    for column in columns[1:]:
+        text = text.mask(text == "", table.text(column))
+    return text
+
+
+def _point_sizes(table: Table, layout: Layout, settings: FireSettings) -> np.ndarray:
+    known_column, known_unit = layout.size or (None, None)
+    name = settings.size_column or known_column
+    unit = settings.size_unit or (known_unit if tables.key_of(name) == known_column else None)
+    if not (name and unit):
+        remedy = f"Set size_column and size_unit ({', '.join(KM2_PER_UNIT)}) in [fires]."
+        raise InputError(table.label, "holds points, whose sizes and unit cannot be told", remedy)
+    return _mostly_numbers(table, table.require(name, "size_column")) * KM2_PER_UNIT[unit]
+
+
+def _check_axes(shapes: np.ndarray, box: Box, label: str, swapped: bool) -> None:
+    """Where both readings are possible coordinates, only the region can tell that the axes are swapped."""
+    x, y = shapely.bounds(shapes[~shapely.is_missing(shapes)])[:, :2].T
+
+    def within(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+        lon = geodesy.wrap(lon, (box[0] + box[2]) / 2)
+        return (box[0] <= lon) & (lon <= box[2]) & (box[1] <= lat) & (lat <= box[3])
+
+    if not within(x, y).any() and within(y, x).sum() > len(x) / 2:
+        remedy = f"Set swap_axes = {str(not swapped).lower()} in [fires], or exchange lon_column and lat_column."
+        raise InputError(label, "its fires lie in the region only with longitude and latitude exchanged", remedy)

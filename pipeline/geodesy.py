@@ -1,0 +1,104 @@
+"""Areas and distances on the Earth, and longitudes that stay continuous across the antimeridian."""
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+from pyproj import Geod
+
+Floats = NDArray[np.float64]
+Shapes = NDArray[np.object_]
+
+WGS84 = Geod(ellps="WGS84")
+MEAN_RADIUS_KM = 6371.0088
+SHORTEST_DEGREE_KM = 110.5  # of latitude, at the equator, rounded down
+LONGEST_DEGREE_KM = 111.7  # of latitude, at the poles
+
+
+def wrap(lon: Floats, centre: float | Floats = 0.0) -> Floats:
+    """Longitudes moved by whole turns into [centre - 180, centre + 180). Those already there keep every bit."""
+    return lon - 360.0 * np.floor((lon - centre + 180.0) / 360.0)
+
+
+def degrees_of_longitude(km: float | Floats, lat: float | Floats) -> Floats:
+    """An upper bound on the longitudes that lie within `km` of a point."""
+    ratio = np.sin(np.radians(np.minimum(km / SHORTEST_DEGREE_KM, 90.0))) / np.cos(np.radians(lat))
+    return np.where(ratio < 1, np.degrees(np.arcsin(np.minimum(ratio, 1.0))), 180.0)
+
+
+def metres_per_degree(lat: Floats) -> tuple[Floats, Floats]:
+    """Eastwards and northwards, on the ellipsoid."""
+    w = np.sqrt(1 - WGS84.es * np.sin(np.radians(lat)) ** 2)
+    return np.radians(WGS84.a / w * np.cos(np.radians(lat))), np.radians(WGS84.a * (1 - WGS84.es) / w**3)
+
+
+def unit_vectors(lon: Floats, lat: Floats) -> Floats:
+    """Points on the unit sphere, where the nearest by straight line is also the nearest by great circle."""
+    lam, phi = np.radians(lon), np.radians(lat)
+    return np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)], axis=-1)
+
+
+def chord_to_km(chord: Floats) -> Floats:
+    return 2 * MEAN_RADIUS_KM * np.arcsin(np.minimum(chord / 2, 1.0))
+
+
+def great_circle_km(lon: Floats, lat: Floats, other_lon: Floats, other_lat: Floats) -> Floats:
+    return chord_to_km(np.linalg.norm(unit_vectors(lon, lat) - unit_vectors(other_lon, other_lat), axis=-1))
+
+
+def area_km2(shapes: Shapes) -> Floats:
+    """Areas of valid lon/lat polygons on the WGS84 ellipsoid, holes taken out, whichever way their rings run."""
+    parts, shape_of_part = shapely.get_parts(shapes, return_index=True)
+    rings, part_of_ring = shapely.get_rings(parts, return_index=True)
+    lon, lat = np.ascontiguousarray(shapely.get_coordinates(rings).T)
+    ends = np.cumsum(shapely.get_num_coordinates(rings))
+    starts = ends - shapely.get_num_coordinates(rings)
+    areas = np.abs([WGS84.polygon_area_perimeter(lon[a:b], lat[a:b])[0] for a, b in zip(starts, ends, strict=True)])
+    is_hole = np.diff(part_of_ring, prepend=-1) == 0
+    return np.bincount(shape_of_part[part_of_ring], np.where(is_hole, -areas, areas), len(shapes)) / 1e6
+
+
+def circles(lon: Floats, lat: Floats, area: Floats) -> Shapes:
+    """Polygons of 24 sides around points, each with the given area in km2."""
+    angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    radius_m = np.sqrt(area * 1e6 / (len(angles) / 2 * np.sin(angles[1])))
+    east, north = metres_per_degree(lat)
+    x = lon[:, None] + (radius_m / east)[:, None] * np.cos(angles)
+    y = lat[:, None] + (radius_m / north)[:, None] * np.sin(angles)
+    return np.asarray(shapely.polygons(np.stack([x, y], axis=-1)), dtype=object)
+
+
+def distance_km(lon: Floats, lat: Floats, shapes: Shapes) -> Floats:
+    """From each point to the shape beside it in the list, in an equidistant projection about that point."""
+    shapes = shapely.segmentize(shapes, 0.05)
+    vertices, which = shapely.get_coordinates(shapes, return_index=True)
+    azimuth, _, metres = WGS84.inv(lon[which], lat[which], vertices[:, 0], vertices[:, 1])
+    flat = np.column_stack([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))]) * metres[:, None] / 1000
+    return shapely.distance(shapely.set_coordinates(shapes, flat), shapely.Point(0, 0))
+
+
+def into_frame(shapes: Shapes, centre: float) -> Shapes:
+    """Shapes narrower than half the globe, each made continuous and moved to within 180 degrees of `centre`."""
+    west, _, east, _ = shapely.bounds(shapes).T
+    astray = np.flatnonzero((east - west > 180) | (west < centre - 180) | (east > centre + 180))
+    if not len(astray):
+        return shapes
+    vertices, which = shapely.get_coordinates(shapes[astray], return_index=True)
+    first_lon = vertices[np.searchsorted(which, which), 0]
+    vertices[:, 0] = wrap(vertices[:, 0], wrap(first_lon, centre))
+    moved = shapes.copy()
+    moved[astray] = shapely.set_coordinates(shapes[astray], vertices)
+    return moved
+
+
+def valid_polygons(shapes: Shapes) -> Shapes:
+    """The polygonal part of each shape, repaired where it is invalid; empty where there is none."""
+    shapes = shapes.copy()
+    for i in np.flatnonzero(~np.isin(shapely.get_type_id(shapes), (3, 6))):
+        parts = np.array([shapes[i]], dtype=object)
+        while (shapely.get_type_id(parts) > 3).any():
+            parts = shapely.get_parts(parts)
+        shapes[i] = shapely.MultiPolygon(list(parts[shapely.get_type_id(parts) == 3]))
+    invalid = ~shapely.is_valid(shapes)
+    # "structure" unites overlapping parts. The default counts crossings, and would cut the overlap out of the fire.
+    shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
+    return shapes

@@ -1,0 +1,1 @@
+"""Readers. Dialects of files stop here."""

@@ -1,0 +1,122 @@
+"""Zip, tar and gzip files, unpacked within limits and only ever into the folder given."""
+
+import gzip
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from tempfile import mkdtemp
+from typing import IO, NamedTuple
+
+from pipeline import limits
+from pipeline.errors import InputError, first_line
+from pipeline.io.files import leading_bytes, search
+
+SUFFIXES = frozenset({".zip", ".kmz", ".tar", ".tgz", ".gz"})
+DAMAGE = (zipfile.BadZipFile, tarfile.TarError, gzip.BadGzipFile, zlib.error, EOFError, RuntimeError)
+
+
+class Member(NamedTuple):
+    """A readable file, and what to call it in messages: `outer.zip/inner.shp`."""
+
+    path: Path
+    label: str
+
+
+@dataclass
+class _Budget:
+    label: str
+    size: int = 0
+    members: int = 0
+
+    def spend(self, size: int, members: int = 0) -> None:
+        self.size, self.members = self.size + size, self.members + members
+        if self.size > limits.UNPACKED_BYTES or self.members > limits.ARCHIVE_MEMBERS:
+            raise InputError(
+                self.label,
+                f"unpacks to more than {limits.UNPACKED_BYTES / 1024**3:g} GiB or {limits.ARCHIVE_MEMBERS:,} files",
+                "If that is right, unpack it yourself and give the folder as the path.",
+            )
+
+
+def kind_of(path: Path) -> str | None:
+    """ "zip", "gzip", "tar" or None, by content: the Climate Data Store sends zips named .nc."""
+    start = leading_bytes(path)
+    if start[:4] in (b"PK\x03\x04", b"PK\x05\x06"):
+        return None if path.suffix.lower() in (".xlsx", ".xlsm") else "zip"
+    if start[:2] == b"\x1f\x8b":
+        return "gzip"
+    if start[257:262] == b"ustar":
+        return "tar"
+    if path.suffix.lower() in SUFFIXES:
+        raise InputError(path, "is not the archive that its name says", "Download it again; it may be an error page.")
+    return None
+
+
+def members(path: Path, suffixes: Collection[str], scratch: Path) -> list[Member]:
+    """The file itself, or the files of the wanted kinds inside it, unpacked below `scratch`."""
+    return list(_members(Member(path, str(path)), suffixes, scratch, _Budget(str(path)), 0))
+
+
+def _members(file: Member, suffixes: Collection[str], scratch: Path, budget: _Budget, depth: int) -> Iterator[Member]:
+    try:
+        kind = kind_of(file.path)
+    except InputError as error:
+        raise InputError(file.label, *error.args[1:]) from error
+    if kind is None:
+        yield file
+        return
+    if depth >= limits.ARCHIVE_DEPTH:
+        raise InputError(file.label, f"nests archives more than {depth} deep", "Unpack it and give the folder instead.")
+    folder = Path(mkdtemp(dir=scratch))
+    try:
+        _unpack(file, kind, folder, budget)
+    except (*DAMAGE, NotImplementedError, FileExistsError, NotADirectoryError, IsADirectoryError) as error:
+        raise damaged(file.label, error) from error
+    inside = list(folder.iterdir()) if kind == "gzip" else list(search(folder, {*suffixes, *SUFFIXES}))
+    if not inside and depth == 0:
+        raise InputError(file.label, "holds no file of a known kind", "Check that the download is complete.")
+    for path in inside:
+        label = file.label if kind == "gzip" else f"{file.label}/{path.relative_to(folder).as_posix()}"
+        yield from _members(Member(path, label), suffixes, scratch, budget, depth + 1)
+
+
+def damaged(label: object, error: BaseException) -> InputError:
+    return InputError(label, f"is cut short, damaged or encrypted ({first_line(error)})", "Download it again.")
+
+
+def _unpack(file: Member, kind: str, folder: Path, budget: _Budget) -> None:
+    if kind == "zip":
+        with zipfile.ZipFile(file.path) as archive:
+            entries = [entry for entry in archive.infolist() if not entry.is_dir()]
+            budget.spend(sum(entry.file_size for entry in entries), len(entries))  # zipfile enforces these sizes
+            for entry in entries:
+                with archive.open(entry) as source:
+                    _copy(source, _target(folder, entry.filename, file.label), None)
+    elif tarfile.is_tarfile(file.path):
+        with tarfile.open(file.path) as tar:
+            for item in tar:
+                budget.spend(item.size, 1)
+                if item.isfile() and (content := tar.extractfile(item)):  # links and devices are never made
+                    _copy(content, _target(folder, item.name, file.label), None)
+    else:
+        with gzip.open(file.path) as stream:
+            _copy(stream, folder / file.path.stem, budget)
+
+
+def _target(folder: Path, name: str, label: str) -> Path:
+    inner = PurePosixPath(name.replace("\\", "/"))
+    if inner.is_absolute() or ".." in inner.parts or not inner.parts or ":" in inner.parts[0]:
+        raise InputError(label, f"its member {name!r} would land outside its folder", "Get a sound copy of the file.")
+    return folder.joinpath(*inner.parts)
+
+
+def _copy(source: IO[bytes] | gzip.GzipFile, target: Path, budget: _Budget | None) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with target.open("wb") as sink:
+        while block := source.read(1 << 20):
+            if budget:
+                budget.spend(len(block))
+            sink.write(block)

@@ -1,0 +1,261 @@
+"""Tables from CSV, Excel and Parquet. Cells of text files stay text until a column is asked for as numbers."""
+
+import csv
+import io
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+
+from pipeline.errors import InputError, first_line, suggestion
+from pipeline.io.files import leading_bytes
+from pipeline.io.text import read_text
+
+SUFFIXES = frozenset({".csv", ".tsv", ".xlsx", ".xlsm"})
+MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<null>", "<na>", "-", ".")
+
+_DELIMITERS = (",", ";", "\t", "|")
+_SPACES = "[ '\u2019\u00a0\u202f]"
+_NUMBER = {
+    decimal: rf"[+-]?(?:(?:(?:\d+|[1-9]\d{{0,2}}(?:(?:[{group}]|{_SPACES})\d{{3}})+)(?:[{decimal}]\d*)?|[{decimal}]\d+)"
+    r"(?:e[+-]?\d+)?|inf|infinity)"
+    for decimal, group in ((".", ","), (",", "."))
+}
+
+
+def key_of(name: object) -> str:
+    """A header without its letter case and spacing."""
+    return re.sub(r"[\s_]+", "_", str(name).strip()).lower()
+
+
+@dataclass
+class Table:
+    """A frame with what messages need: the file's name, and in the index each row's line or number."""
+
+    frame: pd.DataFrame
+    label: str
+    decimal: str | None = None
+    comma_separated: bool = True
+    notes: list[str] = field(default_factory=list)
+
+    def find(self, *names: str) -> str | None:
+        """The first of the names that is a column, in any letter case."""
+        for name in names:
+            matches = [column for column in self.frame.columns if key_of(column) == key_of(name)]
+            if matches:
+                return name if name in matches else matches[0]
+        return None
+
+    def require(self, name: str, setting: str) -> str:
+        if (column := self.find(name)) is None:
+            raise InputError(self.label, f"has no column '{name}' ({setting})", suggestion(name, self.frame.columns))
+        return column
+
+    def text(self, column: str) -> pd.Series:
+        """Cells as trimmed text, "" where there is none. Whole numbers have no ".0"."""
+        values = self.frame[column]
+        text = values.astype("str").where(values.notna(), "").str.strip()
+        return text.str.removesuffix(".0") if pd.api.types.is_float_dtype(values) else text
+
+    def holds_numbers(self, column: str) -> bool:
+        """Whether a column is meant to be numbers, though a few cells may be wrong."""
+        if pd.api.types.is_numeric_dtype(self.frame[column]):
+            return True
+        cells = self._cells(column) if self._is_text(column) else pd.Series([], dtype="str")
+        return len(cells) > 0 and bool(self._fits(cells).any(axis=1).mean() > 0.5)
+
+    def numbers(self, column: str, strict: bool = True) -> pd.Series:
+        """A column as floats, NaN where empty. A cell that is no number is an error, or NaN if not `strict`."""
+        if pd.api.types.is_numeric_dtype(self.frame[column]):
+            return self.frame[column].astype("float64")
+        cells = self._cells(column)
+        fits = self._fits(cells)
+        decimal = self._decimal_for(column, cells, fits)
+        wrong = ~fits[decimal] & (strict | fits.any(axis=1))
+        if wrong.any():
+            raise InputError(
+                self.label,
+                f"'{column}' holds {self.frame.at[wrong.idxmax(), column]!r} in {self.place(wrong.idxmax())}, which is "
+                f"not a number with the decimal mark '{decimal}'",
+                "Correct the cell, or empty it if the value is unknown.",
+            )
+        cells = cells[fits[decimal]].str.replace(f"{_SPACES}|[{'.' if decimal == ',' else ','}]", "", regex=True)
+        return cells.str.replace(",", ".").astype("float64").reindex(self.frame.index)
+
+    def place(self, row: object) -> str:
+        return f"{self.frame.index.name or 'row'} {row}"
+
+    def _is_text(self, column: str) -> bool:
+        return pd.api.types.infer_dtype(self.frame[column]) in ("string", "decimal", "boolean", "mixed-integer")
+
+    def _cells(self, column: str) -> pd.Series:
+        cells = self.text(column).str.lower().str.replace("\u2212", "-").replace({"true": "1", "false": "0"})
+        return cells[~cells.isin(MISSING)]
+
+    @staticmethod
+    def _fits(cells: pd.Series) -> pd.DataFrame:
+        return pd.DataFrame({mark: cells.str.fullmatch(pattern).astype(bool) for mark, pattern in _NUMBER.items()})
+
+    @staticmethod
+    def _evidence(fits: pd.DataFrame) -> Counter[str]:
+        return +Counter({".": int((fits["."] & ~fits[","]).sum()), ",": int((fits[","] & ~fits["."]).sum())})
+
+    @cached_property
+    def _table_evidence(self) -> Counter[str]:
+        numeric = [column for column in self.frame if self._is_text(column) and self.holds_numbers(column)]
+        return sum((self._evidence(self._fits(self._cells(column))) for column in numeric), Counter())
+
+    def _decimal_for(self, column: str, cells: pd.Series, fits: pd.DataFrame) -> str:
+        """The column's own cells decide; failing that the other columns; "1,234" alone decides nothing."""
+        if self.decimal:
+            return self.decimal
+        if own := self._evidence(fits):
+            return own.most_common(1)[0][0]
+        doubtful = cells[fits.all(axis=1) & cells.str.contains("[.,]")]
+        if doubtful.empty:
+            return "."
+        if len(self._table_evidence) == 1:
+            return next(iter(self._table_evidence))
+        if self.comma_separated and not doubtful.str.contains(",").any():
+            return "."
+        raise InputError(
+            self.label,
+            f"{doubtful.iloc[0]!r} in {self.place(doubtful.index[0])} of '{column}' may have a decimal mark or a "
+            "thousands separator",
+            "Name the decimal mark: decimal = '.' or ',' in the study, or --decimal on the command line.",
+        )
+
+
+def read_table(
+    path: Path,
+    label: str | None = None,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Table:
+    """Read a table by its content, whatever its name."""
+    label = label or str(path)
+    if path.is_dir():
+        raise InputError(label, "is a folder", "Give the table's file, such as features.parquet.")
+    start = leading_bytes(path)
+    if start.startswith(b"PAR1"):
+        return Table(_parquet(path, label), label, decimal)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(label, "is an old or password-protected Excel file", "Save it as .xlsx or .csv.")
+    if start.startswith(b"PK"):
+        return Table(_frame(_sheet_rows(path, label, sheet), label, "row", ragged=True), label, decimal)
+    notes: list[str] = []
+    rows, delimiter = _text_rows(read_text(path, label, notes, encoding), label)
+    return Table(_frame(rows, label, "line", ragged=False), label, decimal, delimiter == ",", notes)
+
+
+def _parquet(path: Path, label: str) -> pd.DataFrame:
+    try:
+        frame = pd.read_parquet(path)
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(label, f"is cut short or damaged ({first_line(error)})", "Write it again.") from error
+    frame = frame.reset_index(drop=not any(frame.index.names))
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)).rename(columns=str)
+
+
+Rows = list[tuple[int, list[str]]]
+
+
+def _sheet_rows(path: Path, label: str, sheet: str | None) -> Rows:
+    try:
+        with path.open("rb") as file:
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            sheets = {}
+            for page in book.worksheets:
+                page.reset_dimensions()  # some writers state a wrong extent
+                sheets[page.title] = [["" if v is None else _cell_text(v) for v in row] for row in page.values]
+    except (zipfile.BadZipFile, KeyError, ValueError, OSError, SyntaxError) as error:
+        raise InputError(label, f"is not a readable workbook ({first_line(error)})", "Save it as .csv.") from error
+    filled = {title: rows for title, rows in sheets.items() if any(any(row) for row in rows)}
+    if sheet is not None and sheet not in filled:
+        raise InputError(label, f"has no sheet '{sheet}' with data", suggestion(sheet, filled))
+    if sheet is None and len(filled) > 1:
+        remedy = "Name one as layer in the study, or save it as a CSV file."
+        raise InputError(label, f"has several sheets ({', '.join(filled)})", remedy)
+    return list(enumerate(filled[sheet] if sheet else next(iter(filled.values()), []), 1))
+
+
+def _cell_text(value: object) -> str:
+    # A further zero keeps a true 1.234 from being taken for a thousand and more.
+    ambiguous = isinstance(value, float) and re.fullmatch(r"-?\d{1,3}\.\d{3}", str(value))
+    return f"{value}0" if ambiguous else str(value)
+
+
+def _text_rows(text: str, label: str) -> tuple[Rows, str]:
+    declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text)  # Excel's own hint
+    if declared:
+        text = text[declared.end() - 1 :]
+
+    def agreement(delimiter: str) -> tuple[float, int]:
+        lines = [line for line in text[:200_000].split("\n")[:200] if line.strip()]
+        widths = Counter(len(row) for row in csv.reader(lines, delimiter=delimiter))
+        width, count = max(widths.items(), key=lambda item: (item[0] > 1, item[1], item[0]), default=(1, 0))
+        return (count if width > 1 else 0, width)
+
+    try:
+        delimiter = declared[1] if declared else max(_DELIMITERS, key=agreement)
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        rows = [(reader.line_num, row) for row in reader]
+    except csv.Error as error:
+        raise InputError(label, f"is not a table ({error})", "Look for an unclosed quote, or export it again.") from error
+    if rows and rows[-1][1] and rows[-1][1][-1].count("\n") > 1 and not text.rstrip().endswith('"'):
+        raise InputError(label, f"has an unclosed quote after line {rows[-2][0] if rows[1:] else 0}", "Close it.")
+    return rows, delimiter
+
+
+def _frame(rows: Rows, label: str, unit: str, ragged: bool) -> pd.DataFrame:
+    """Find the header below any titles, and line the rows up under it."""
+    rows = [(line, row) for line, row in rows if "".join(row).strip()]
+    if not rows:
+        raise InputError(label, "holds no table", "Export it again, with a header row.")
+    counts = [sum(1 for cell in row if cell.strip()) for _, row in rows[:100]]
+    first = next(i for i, count in enumerate(counts) if count > max(counts) / 2)
+    header, body = _header(rows[first][1], label), rows[first + 1 :]
+    body = [(line, row) for line, row in body if row != rows[first][1] and not _is_remark(row, len(header))]
+    for line, row in body:
+        if "".join(row[len(header) :]).strip() or (not ragged and len(row) < _named_width(header)):
+            raise InputError(
+                label,
+                f"{unit} {line} has {len(row)} cells, but the header in {unit} {rows[first][0]} has {len(header)}",
+                "Complete or remove that row, and put quotes around cells that hold the separator.",
+            )
+    cells = [(row + [""] * len(header))[: len(header)] if len(row) != len(header) else row for _, row in body]
+    index = pd.Index([line for line, _ in body], name=unit, dtype="int64")
+    frame = pd.DataFrame(np.array(cells, dtype=object).reshape(-1, len(header)), index, header).astype("str")
+    blank = [name for name in header if is_unnamed(name) and not frame[name].str.strip().any()]
+    return frame.drop(columns=blank)
+
+
+def _is_remark(row: Sequence[str], width: int) -> bool:
+    return row[0].startswith("#") and sum(1 for cell in row if cell.strip()) <= width / 2
+
+
+def is_unnamed(name: str) -> bool:
+    return bool(re.fullmatch(r"unnamed:_\d+", key_of(name)))
+
+
+def _named_width(header: Sequence[str]) -> int:
+    return max(i + 1 for i, name in enumerate(header) if not is_unnamed(name))
+
+
+def _header(cells: Sequence[str], label: str) -> list[str]:
+    names = [" ".join(cell.replace("\ufeff", "").split()) or f"Unnamed: {i}" for i, cell in enumerate(cells)]
+    if sum(bool(re.fullmatch(r"-?\d*[.,]\d+", name)) for name in names) > len(names) / 3:
+        raise InputError(label, "starts with numbers, not with a header", "Add a first row that names the columns.")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(label, f"has two columns named '{repeated[0]}'", "Rename or remove one.")
+    return names

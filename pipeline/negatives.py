@@ -1,0 +1,127 @@
+"""Pseudo-negatives: dated points where no fire was recorded, uniform by area over the ground that is left."""
+
+from datetime import date
+from typing import Literal, Self
+
+import numpy as np
+import pandas as pd
+import shapely
+from pydantic import Field, model_validator
+
+from pipeline import geodesy, limits
+from pipeline.errors import InputError
+from pipeline.geodesy import Floats, Shapes
+from pipeline.region import Region
+from pipeline.settings import Section
+
+_ROUNDS = 40
+_PAPER_BUFFER_DEG = 0.1
+
+
+class NegativeSettings(Section):
+    ratio: float = Field(1.0, gt=0)
+    buffer_deg: float | None = Field(None, ge=0, le=90)
+    buffer_km: float | None = Field(None, ge=0, le=5000)
+    dates: Literal["uniform", "matched"] = "uniform"
+
+    @model_validator(mode="after")
+    def _one_buffer(self) -> Self:
+        if self.buffer_deg is not None and self.buffer_km is not None:
+            raise ValueError("has both buffer_deg and buffer_km; keep one")
+        return self
+
+    @property
+    def degrees(self) -> float:
+        return _PAPER_BUFFER_DEG if self.buffer_deg is None else self.buffer_deg
+
+
+def sample_negatives(
+    region: Region,
+    perimeters: pd.DataFrame,
+    year: int,
+    settings: NegativeSettings,
+    seed: int,
+    last_day: date | None = None,
+) -> pd.DataFrame:
+    """One year's points, from that year's perimeters inside and around the region.
+
+    The draw depends on the seed and the year alone. `last_day` ends an unfinished year.
+    """
+    fire_dates = perimeters.loc[perimeters["inside"], "date"].to_numpy()
+    wanted = settings.ratio * len(fire_dates)
+    if wanted > limits.POINTS_IN_A_YEAR:
+        cause = f"asks for {wanted:,.0f} points in {year}, over the limit of {limits.POINTS_IN_A_YEAR:,}"
+        raise InputError("[negatives]", cause, "Lower ratio.")
+    count = int(wanted + 0.5)
+    place_rng, date_rng = np.random.default_rng([seed, year]).spawn(2)
+    lon, lat = _places(region, perimeters["shape"].to_numpy(), count, settings, place_rng, year)
+    if settings.dates == "matched":
+        dates = np.resize(date_rng.permutation(fire_dates), count)
+    else:
+        last = min(date(year, 12, 31), last_day or date.max)
+        dates = np.datetime64(date(year, 1, 1)) + date_rng.integers(last.timetuple().tm_yday, size=count)
+    return pd.DataFrame(
+        {
+            "id": pd.array([f"neg-{year}-{i + 1}" for i in range(count)], dtype="str"),
+            "lon": geodesy.wrap(lon),
+            "lat": lat,
+            "date": dates.astype("datetime64[s]"),
+            "year": year,
+            "z_km2": 0.0,
+        }
+    )
+
+
+def _places(
+    region: Region, burnt: Shapes, count: int, settings: NegativeSettings, rng: np.random.Generator, year: int
+) -> Floats:
+    """Rejection sampling against exact distances: first from the region, then, if that is slow, from what is left."""
+    tree, found = shapely.STRtree(burnt), np.zeros((2, 0))
+    for crowded in (False, True):
+        ground = _left_over(region, burnt, settings) if crowded else region.shape
+        parts = shapely.get_parts(ground)
+        parts = parts[shapely.area(parts) > 0]
+        shapely.prepare(parts)
+        for _ in range(_ROUNDS if len(parts) else 0):
+            if found.shape[1] >= count:
+                break
+            lon, lat = uniform_points(parts, min(count + 50, 250_000) * (20 if crowded else 3), rng)
+            found = np.hstack([found, np.array([lon, lat])[:, ~_too_near(lon, lat, tree, settings)]])
+        if found.shape[1] >= count:
+            return found[:, :count]
+    buffer = f"buffer_deg = {settings.degrees:g}" if settings.buffer_km is None else f"buffer_km = {settings.buffer_km:g}"
+    cause = f"with {buffer}, the fires of {year} leave no room in the region for {count} pseudo-negatives"
+    raise InputError("[negatives]", cause, "Make the buffer smaller, or the region larger.")
+
+
+def uniform_points(parts: Shapes, proposals: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Up to `proposals` points, uniform by area on the ellipsoid. Each part has its own box, so islands cost nothing."""
+    west, south, east, north = shapely.bounds(parts).T
+    low, high = np.sin(np.radians(south)), np.sin(np.radians(north))
+    weight = (east - west) * (high - low)
+    part = rng.choice(len(parts), proposals, p=weight / weight.sum())
+    lon, sine = rng.uniform(west[part], east[part]), rng.uniform(low[part], high[part])
+    lat = np.degrees(np.arcsin(sine))
+    # The ellipsoid has up to 1.4 % more area towards the poles than the sphere.
+    kept = rng.random(proposals) < ((1 - geodesy.WGS84.es) / (1 - geodesy.WGS84.es * sine**2)) ** 2
+    kept &= shapely.contains_xy(parts[part], lon, lat)
+    return lon[kept], lat[kept]
+
+
+def _too_near(lon: Floats, lat: Floats, tree: shapely.STRtree, settings: NegativeSettings) -> np.ndarray:
+    points, near = shapely.points(lon, lat), np.zeros(len(lon), dtype=bool)
+    if settings.buffer_km is None:
+        near[tree.query(points, "dwithin", settings.degrees)[0]] = True
+        return near
+    near[tree.query(points, "dwithin", settings.buffer_km / geodesy.LONGEST_DEGREE_KM)[0]] = True
+    unsure = np.flatnonzero(~near)
+    which, burnt = tree.query(points[unsure], "dwithin", geodesy.degrees_of_longitude(settings.buffer_km, lat[unsure]))
+    which = unsure[which]
+    near[which[geodesy.distance_km(lon[which], lat[which], tree.geometries[burnt]) <= settings.buffer_km]] = True
+    return near
+
+
+def _left_over(region: Region, burnt: Shapes, settings: NegativeSettings) -> shapely.Geometry:
+    """All the ground that is allowed, and a little that is not: a polygon buffer lies within the true one."""
+    degrees = settings.degrees if settings.buffer_km is None else settings.buffer_km / geodesy.LONGEST_DEGREE_KM
+    return shapely.difference(region.shape, shapely.union_all(shapely.buffer(burnt, degrees * 0.99)))

@@ -1,0 +1,192 @@
+"""Population density, and the distance to densely and to thinly settled ground."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, model_validator
+from scipy.spatial import KDTree
+
+from pipeline import geodesy
+from pipeline.covariate import NOTE, Column, Covariate
+from pipeline.errors import InputError, listed
+from pipeline.geodesy import Floats
+from pipeline.io import rasters
+from pipeline.io.rasters import Mosaic, Tile
+from pipeline.settings import Crs, Paths, Section
+
+COAST_REACH_KM = 5.0  # or one and a half cells, if that is more
+FARTHEST_KM = 2000.0
+GPW_EPOCHS = (2000, 2005, 2010, 2015, 2020)
+
+_PLAUSIBLE = (0.0, 5e6)
+_SEARCH_KM = (25.0, 100.0, 250.0, 700.0, FARTHEST_KM)
+_ANY_YEAR = 0
+
+
+class PopulationSettings(Section):
+    path: Paths | None = None
+    crs: Crs | None = None
+    high_density: float = Field(300.0, gt=0)
+    low_density: float = Field(10.0, ge=0)
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.low_density >= self.high_density:
+            raise ValueError("needs low_density below high_density")
+        return self
+
+
+class Population(Covariate):
+    name = "population"
+    suffixes = rasters.SUFFIXES
+
+    @classmethod
+    def columns(cls, settings: PopulationSettings) -> list[Column]:
+        distance = f"Great-circle distance to the nearest cell centre {{}}; 0 within such a cell, at most {FARTHEST_KM:g}."
+        return [
+            Column("pop_density", "people/km2", "Density in the epoch nearest the point's year.", skewed=True),
+            Column("dist_high_pop_km", "km", distance.format("at or above `high_density`"), skewed=True),
+            Column("dist_low_pop_km", "km", distance.format("from `low_density` up to `high_density`"), skewed=True),
+        ]
+
+    @cached_property
+    def _epochs(self) -> dict[int, "_Surface"]:
+        epochs = defaultdict(list)
+        for tile in rasters.open_tiles(self.files, self.settings.crs):
+            for epoch, layer in _dated(tile).items():
+                epochs[epoch].append(layer)
+        if _ANY_YEAR in epochs and len(epochs) > 1:
+            remedy = "Put the year in its name, like density_2010.tif."
+            raise InputError(epochs[_ANY_YEAR][0].label, "has no year in its name, while other rasters do", remedy)
+        for tiles in epochs.values():
+            _check_distinct(tiles)
+        return {epoch: _Surface(Mosaic(tiles, _PLAUSIBLE), self.settings) for epoch, tiles in sorted(epochs.items())}
+
+    def describe(self) -> str:
+        cell_km = next(iter(self._epochs.values())).mosaic.tiles[0].cell_km[1]
+        epochs = "one epoch" if _ANY_YEAR in self._epochs else f"epoch {listed(self._epochs, 9)}"
+        return f"{epochs}, cells of about {cell_km:.3g} km"
+
+    def files_for(self, year: int) -> list[Path]:
+        return sorted({tile.file for tile in self._epochs[nearest_epoch(year, list(self._epochs))].mosaic.tiles})
+
+    def sample(self, points: pd.DataFrame) -> pd.DataFrame:
+        years = points["date"].dt.year
+        epochs = years.map({year: nearest_epoch(year, list(self._epochs)) for year in years.unique()}).to_numpy()
+        values, notes = np.full((len(points), 3), np.nan), np.full(len(points), "", dtype=object)
+        for epoch in np.unique(epochs):
+            own = epochs == epoch
+            values[own], notes[own] = self._epochs[epoch].sample(*points.loc[own, ["lon", "lat"]].to_numpy().T)
+        names = [column.name for column in self.columns(self.settings)]
+        return pd.DataFrame(values, points.index, names).assign(**{NOTE: notes})
+
+
+def nearest_epoch(year: int, epochs: list[int] | tuple[int, ...]) -> int:
+    """The earlier of two that are equally near."""
+    return min(sorted(epochs), key=lambda epoch: abs(epoch - year))
+
+
+def _dated(tile: Tile) -> dict[int, Tile]:
+    name = Path(tile.label).name
+    described = f"{name} {tile.tags.get('NETCDF_VARNAME', '')} {tile.tags.get('long_name', '')}".lower()
+    if re.search(r"population[-_ ]count|_ppp_|ghs_pop_", described) and "density" not in described:
+        raise InputError(tile.label, "holds people per cell, not per km2", "Give a raster of population density.")
+    if "NETCDF_DIM_raster" in tile.tags and tile.bands >= len(GPW_EPOCHS):
+        # In GPW's NetCDF, `raster` is not time: after the epochs come quality flags and land areas.
+        return {epoch: replace(tile, band=band) for band, epoch in enumerate(GPW_EPOCHS, 1)}
+    if tile.bands > 1:
+        remedy = "Save each year as its own raster, like density_2010.tif."
+        raise InputError(tile.label, f"has {tile.bands} bands, and which year each holds cannot be told", remedy)
+    for text in (name, Path(tile.label).parent.name):
+        years = set(re.findall(r"(?<!\d)(?<![Rr])(?:19|20)\d\d(?!\d)", text))
+        if len(years) == 1:
+            return {int(years.pop()): tile}
+    return {_ANY_YEAR: tile}
+
+
+def _check_distinct(tiles: list[Tile]) -> None:
+    """Rasters of one epoch may be tiles or resolutions. On the same grid under other names, they are other things."""
+    seen: dict[tuple, Tile] = {}
+    for tile in tiles:
+        other = seen.setdefault((tile.shape, tuple(tile.transform)), tile)
+        if Path(other.label).stem != Path(tile.label).stem:
+            cause = f"has the same grid and year as {Path(other.label).name}"
+            raise InputError(tile.label, cause, "Keep one of them in path, or put each one's year in its name.")
+
+
+class _Surface:
+    """One epoch, searched outwards from the points, chunk by chunk, only as far as the distances need."""
+
+    def __init__(self, mosaic: Mosaic, settings: PopulationSettings) -> None:
+        self.mosaic = mosaic
+        self._classes = ((settings.high_density, np.inf), (settings.low_density, settings.high_density))
+        self._scanned: set[tuple[Tile, int, int]] = set()
+        self._outlines: list[list[Floats]] = [[np.zeros((0, 3))] for _ in self._classes]
+        self._trees = [KDTree(outline[0]) for outline in self._outlines]
+
+    def sample(self, lon: Floats, lat: Floats) -> tuple[Floats, np.ndarray]:
+        reach = max(COAST_REACH_KM, 1.5 * self.mosaic.tiles[0].cell_km[1])
+        with self.mosaic:
+            cells = self.mosaic.locate(lon, lat, reach)
+            known = ~np.isnan(cells.value)
+            within = np.array([(low <= cells.value) & (cells.value < high) for low, high in self._classes])
+            km = np.where(known, np.where(within & ~cells.moved, 0.0, FARTHEST_KM), np.nan)
+            unsure, vectors = km > 0, geodesy.unit_vectors(lon, lat)
+            for radius in _SEARCH_KM:
+                rows = unsure.any(axis=0)
+                self._scan(lon[rows], lat[rows], np.minimum(km[:, rows].max(axis=0), radius))
+                for distances, tree, todo in zip(km, self._trees, unsure, strict=True):
+                    distances[todo] = np.minimum(geodesy.chord_to_km(tree.query(vectors[todo])[0]), FARTHEST_KM)
+                unsure &= km > radius
+        notes = rasters.coverage_notes(cells, reach)
+        notes[(km == FARTHEST_KM).any(axis=0)] = f"no such cell within {FARTHEST_KM:g} km; the distance is set to that"
+        return np.column_stack([cells.value, *km]), notes
+
+    def _scan(self, lon: Floats, lat: Floats, km: Floats) -> None:
+        wanted = [(tile, i, j) for tile in self.mosaic.tiles for i, j in _chunks_near(tile, lon, lat, km)]
+        fresh = [chunk for chunk in wanted if chunk not in self._scanned]
+        self._scanned.update(fresh)
+        for tile, i, j in fresh:
+            density = self.mosaic.decoded(tile, self.mosaic.stored(tile, i, j))
+            for outline, (low, high) in zip(self._outlines, self._classes, strict=True):
+                row, column = _outline((low <= density) & (density < high))
+                centres = tile.to_lon_lat(row + i * tile.chunk[0] + 0.5, column + j * tile.chunk[1] + 0.5)
+                # Under a finer raster, a coarser one does not count.
+                finer = [other for other in self.mosaic.tiles if other.cell_km[1] < 0.9 * tile.cell_km[1]]
+                hidden = np.any([np.zeros(len(row)), *(o.holds(*o.to_grid(*centres)) for o in finer)], axis=0)
+                outline.append(geodesy.unit_vectors(*centres)[~hidden])
+        if fresh:
+            self._trees = [KDTree(np.vstack(o), 64, compact_nodes=False, balanced_tree=False) for o in self._outlines]
+
+
+def _outline(member: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Cells of a class that touch its edge. From outside the class, the nearest cell is always one of these."""
+    inner = np.zeros_like(member)
+    inner[1:-1, 1:-1] = member[:-2, 1:-1] & member[2:, 1:-1] & member[1:-1, :-2] & member[1:-1, 2:]
+    return np.divmod(np.flatnonzero(member & ~inner), member.shape[1])
+
+
+def _chunks_near(tile: Tile, lon: Floats, lat: Floats, km: Floats) -> list[tuple[int, int]]:
+    """The tile's chunks that may hold a cell within each point's distance."""
+    up, across = km / geodesy.SHORTEST_DEGREE_KM, geodesy.degrees_of_longitude(km, lat)
+    if tile.crs_wkt:
+        steps = np.mgrid[-1.2:1.2:5j, -1.2:1.2:5j].reshape(2, -1, 1)
+        rows, columns = tile.to_grid(lon + steps[0] * across, np.clip(lat + steps[1] * up, -90, 90))
+        boxes = np.array([rows.min(axis=0), rows.max(axis=0), columns.min(axis=0), columns.max(axis=0)])
+    else:
+        row, column = tile.to_grid(lon, lat)
+        down, along, turn = up / abs(tile.transform.e), across / abs(tile.transform.a), 360 / abs(tile.transform.a)
+        boxes = np.hstack([[row - down, row + down, column - along + t, column + along + t] for t in (-turn, 0, turn)])
+    height, width = tile.shape
+    boxes = boxes[:, (boxes[1] >= 0) & (boxes[0] < height) & (boxes[3] >= 0) & (boxes[2] < width)]
+    spans = np.clip(boxes.T, 0, [height - 1, height - 1, width - 1, width - 1]).astype(int) // np.repeat(tile.chunk, 2)
+    wanted = np.zeros((-(-height // tile.chunk[0]), -(-width // tile.chunk[1])), dtype=bool)
+    for top, bottom, left, right in set(map(tuple, spans.tolist())):
+        wanted[top : bottom + 1, left : right + 1] = True
+    return [(i, j) for i, j in np.argwhere(wanted).tolist()]

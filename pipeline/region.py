@@ -1,0 +1,136 @@
+"""The study's region: one shape, in longitudes that are continuous across it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Self
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+from pydantic import model_validator
+
+from pipeline import geodesy
+from pipeline.errors import InputError, listed
+from pipeline.geodesy import Floats, Shapes
+from pipeline.io import archives, files, vectors, where
+from pipeline.io.vectors import Box, Layer
+from pipeline.settings import Crs, Paths, Section
+
+SUFFIXES = vectors.SUFFIXES | archives.SUFFIXES
+
+
+class RegionSettings(Section):
+    path: Paths | None = None
+    bbox: tuple[float, float, float, float] | None = None
+    name: str | None = None
+    layer: str | None = None
+    where: str | None = None
+    crs: Crs | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if sum(value is not None for value in (self.path, self.bbox, self.name)) != 1:
+            raise ValueError("needs exactly one of path, bbox and name")
+        if not self.path and (self.layer or self.where or self.crs):
+            raise ValueError("has layer, where or crs, which apply only to a path")
+        if self.bbox:
+            west, south, east, north = self.bbox
+            if not (-90 <= south < north <= 90 and west != east and -180 <= min(west, east) <= max(west, east) <= 360):
+                raise ValueError("needs bbox = [west, south, east, north] in degrees, with south below north")
+            if west > east and (west - east < 180 or west > 180):
+                raise ValueError("has a bbox whose west lies east of its east; only a box across 180 degrees may")
+        return self
+
+
+@dataclass(frozen=True)
+class Region:
+    """Across the antimeridian, the shape's longitudes run on beyond 180."""
+
+    shape: shapely.Geometry
+    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def bounds(self) -> Box:
+        return self.shape.bounds
+
+    @property
+    def centre_lon(self) -> float:
+        return (self.bounds[0] + self.bounds[2]) / 2
+
+    def contains(self, lon: Floats, lat: Floats) -> NDArray[np.bool_]:
+        return shapely.intersects_xy(self.shape, geodesy.wrap(lon, self.centre_lon), lat)
+
+    def box(self, margin_km: float) -> Box:
+        """The bounds, widened on every side."""
+        west, south, east, north = self.bounds
+        across = float(geodesy.degrees_of_longitude(margin_km, min(max(abs(south), abs(north)), 89.9)))
+        up = margin_km / geodesy.SHORTEST_DEGREE_KM
+        return west - across, max(south - up, -90.0), east + across, min(north + up, 90.0)
+
+
+def read_region(settings: RegionSettings) -> Region:
+    """The box, or the union of the file's rows that meet `where`."""
+    if settings.bbox:
+        west, south, east, north = settings.bbox
+        return region_of(np.array([shapely.box(west, south, east + 360 * (west > east), north)]))
+    layer = boundary_layer(settings)
+    shapes = boundary_shapes(layer, settings)
+    chosen = where.matches(layer.table, settings.where) if settings.where else np.ones(len(shapes), dtype=bool)
+    if not chosen.any():
+        cause = f"none of its {len(shapes)} rows meets where = {settings.where!r}"
+        raise InputError(layer.table.label, cause, "Check the spelling and letter case of the value.")
+    if not settings.where and len(shapes) > 1:
+        layer.table.notes.append(f"The region is all {len(shapes)} rows of {layer.table.label}; `where` picks some.")
+    if shapely.is_empty(shapes[chosen]).all():
+        raise InputError(layer.table.label, "holds no polygon for the region", "Give a file of areas, or a bbox.")
+    return region_of(shapes[chosen], layer.table.notes)
+
+
+def boundary_layer(settings: RegionSettings) -> Layer:
+    with TemporaryDirectory() as scratch:
+        layers = [
+            layer
+            for path in files.resolve(settings.path or [], SUFFIXES)
+            for member in archives.members(path, vectors.SUFFIXES, Path(scratch))
+            for layer in vectors.read_layers(member, Path(scratch), settings.layer)
+        ]
+    if len(layers) != 1:
+        found = listed(layer.name or layer.table.label for layer in layers) or "none"
+        cause = f"should hold one layer{f' named {settings.layer!r}' * bool(settings.layer)}, but has {found}"
+        raise InputError(listed(settings.path or []), cause, "Give one file as path in [region], and name its layer.")
+    return layers[0]
+
+
+def boundary_shapes(layer: Layer, settings: RegionSettings) -> Shapes:
+    """Each row's valid polygons. An edge that leaps over 180 degrees is taken the short way round."""
+    if layer.crs and layer.crs.is_projected:
+        # An edge that is straight on the map is a curve in degrees.
+        extent = np.ptp(shapely.total_bounds(layer.shapes).reshape(2, 2), axis=0).max()
+        layer.shapes = shapely.segmentize(layer.shapes, extent / 200) if extent > 0 else layer.shapes
+    shapes, wrong = vectors.to_lon_lat(layer, settings.crs)
+    if wrong.any():
+        raise InputError(layer.table.label, f"in {wrong.sum()} rows the {vectors.WRONG_UNITS}", "Correct those rows.")
+    for i, shape in enumerate(shapes):
+        rings = shapely.get_rings(shapely.get_parts(shape))
+        leaps = np.concatenate([np.abs(np.diff(shapely.get_coordinates(ring)[:, 0])) for ring in rings] or [[]])
+        if ((leaps > 180) & (leaps < 360)).any():
+            shapes[i] = geodesy.into_frame(shapes[i : i + 1], 180.0)[0]
+    return geodesy.valid_polygons(shapes)
+
+
+def region_of(shapes: Shapes, notes: list[str] | None = None) -> Region:
+    """The union of polygons, cut open along the widest stretch of longitude that none of them touches."""
+    parts = shapely.get_parts(shapes[~shapely.is_empty(shapes)])
+    west, _, east, _ = shapely.bounds(parts).T
+    west, east = geodesy.wrap(west), geodesy.wrap(west) + east - west
+    order = np.argsort(west)
+    gaps = np.append(west[order][1:], west.min() + 360) - np.maximum.accumulate(east[order])
+    start = west[order][(gaps.argmax() + 1) % len(parts)] if gaps.max() > 0 else west.min()
+    turns = np.round((west + 360 * (west < start) - shapely.bounds(parts)[:, 0]) / 360)
+    for i in np.flatnonzero(turns):
+        parts[i] = shapely.transform(parts[i], lambda vertices, i=i: vertices + np.array([360 * turns[i], 0]))
+    shape = parts[0] if len(parts) == 1 else shapely.union_all(parts)
+    shapely.prepare(shape)
+    return Region(shape, notes or [])

@@ -1,0 +1,146 @@
+"""Elevation and its derivatives at the cell that holds each point, at the raster's own resolution."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pipeline.covariate import NOTE, Column, Covariate
+from pipeline.errors import InputError
+from pipeline.geodesy import Floats
+from pipeline.io import rasters
+from pipeline.io.rasters import Mosaic, Tile
+from pipeline.settings import Crs, Paths, Section
+
+REACH_KM = 1.0
+PLAUSIBLE_M = (-450.0, 8900.0)  # the Dead Sea's shore and Everest
+
+_METRES_PER_UNIT = {"ft": 0.3048, "feet": 0.3048, "foot": 0.3048, "us survey foot": 1200 / 3937, "cm": 0.01, "dm": 0.1}
+_POINTS_AT_ONCE = 100_000
+_HORN = np.array([[-1, 0, 1], [-2, 0, 2], [-1, 0, 1]]) / 8
+
+COLUMNS = [
+    Column("elevation_m", "m", "Elevation of the cell that holds the point."),
+    Column("slope_deg", "degrees", "Horn's slope, with true ground distances."),
+    Column("aspect_deg", "degrees", "Downhill direction, clockwise from true north; empty on flat ground.", False),
+    Column("northness", "", "Cosine of the aspect; 0 on flat ground."),
+    Column("eastness", "", "Sine of the aspect; 0 on flat ground."),
+    Column("dissection", "", "(elevation - lowest) / (highest - lowest) over 5 x 5 cells; 0 on flat ground."),
+    Column("heat_load", "", "McCune and Keon (2002), equation 1, exponentiated, at the point's latitude."),
+    Column("tpi_m", "m", "Topographic position: elevation less the mean of the 8 neighbours."),
+    Column("tri_m", "m", "Riley's ruggedness: root of the summed squared differences from the 8 neighbours."),
+]
+
+
+class TerrainSettings(Section):
+    path: Paths | None = None
+    crs: Crs | None = None
+
+
+class Terrain(Covariate):
+    name = "terrain"
+    suffixes = rasters.SUFFIXES
+
+    @classmethod
+    def columns(cls, settings: TerrainSettings) -> list[Column]:
+        return COLUMNS
+
+    @cached_property
+    def _mosaic(self) -> Mosaic:
+        tiles = rasters.open_tiles(self.files, self.settings.crs)
+        for tile in tiles:
+            _check_is_elevation(tile)
+        factors = [_METRES_PER_UNIT.get(tile.unit, 1.0) for tile in tiles]
+        in_metres = [replace(t, scale=t.scale * k, offset=t.offset * k) for t, k in zip(tiles, factors, strict=True)]
+        return Mosaic(in_metres, PLAUSIBLE_M)
+
+    def describe(self) -> str:
+        tiles = self._mosaic.tiles
+        return f"{len(tiles)} raster(s), cells of about {tiles[0].cell_km[1] * 1000:.0f} m"
+
+    def sample(self, points: pd.DataFrame) -> pd.DataFrame:
+        lon, lat = points["lon"].to_numpy(), points["lat"].to_numpy()
+        values = np.full((len(points), len(COLUMNS)), np.nan)
+        notes = np.full(len(points), "", dtype=object)
+        # In bands from north to south, so that a batch's blocks are still decoded when its windows are read.
+        batches = np.array_split(np.argsort(-lat, kind="stable"), max(16, len(points) // _POINTS_AT_ONCE))
+        with self._mosaic as mosaic:
+            for batch in batches:
+                cells = mosaic.locate(lon[batch], lat[batch], REACH_KM)
+                notes[batch] = rasters.coverage_notes(cells, REACH_KM)
+                for index in np.unique(cells.tile[cells.tile >= 0]):
+                    tile, own = mosaic.tiles[index], cells.tile == index
+                    row, column, rows = cells.row[own], cells.column[own], batch[own]
+                    windows = mosaic.windows(tile, row, column, 2)
+                    values[rows] = derivatives(windows, tile.steps_m(row + 0.5, column + 0.5), lat[rows])
+                    partial = rows[np.isnan(windows).any(axis=(1, 2)) & ~cells.moved[own]]
+                    notes[partial] = "beside nodata or the rasters' edge; derivatives are from the valid cells"
+        notes[np.isnan(values[:, 1]) & ~np.isnan(values[:, 0])] = "missing: too few valid cells for a slope"
+        return pd.DataFrame(values, points.index, [column.name for column in COLUMNS]).assign(**{NOTE: notes})
+
+
+def derivatives(windows: Floats, steps_m: Floats, lat: Floats) -> Floats:
+    """`COLUMNS` from 5 x 5 windows, and the ground vectors of one step along a row and down a column."""
+    centre = windows[:, 2, 2]
+    relative = windows - centre[:, None, None]
+    ring = _completed(relative)[:, 1:4, 1:4]
+    per_step = np.stack([(ring * _HORN).sum(axis=(1, 2)), (ring * _HORN.T).sum(axis=(1, 2))], axis=-1)
+    east, north = np.linalg.solve(steps_m, per_step[..., None])[..., 0].T
+    steepness = np.hypot(east, north)
+    flat = steepness < 1e-12
+    slope, aspect = np.arctan(steepness), np.arctan2(-east, -north)
+    low, high = np.nanmin(relative, axis=(1, 2)), np.nanmax(relative, axis=(1, 2))
+    return np.column_stack(
+        [
+            centre,
+            np.degrees(slope),
+            np.where(flat, np.nan, (np.degrees(aspect) + 360) % 360),
+            np.where(flat, 0.0, np.cos(aspect)),
+            np.where(flat, 0.0, np.sin(aspect)),
+            np.abs(low) / np.where(high > low, high - low, 1.0),
+            heat_load(lat, np.degrees(slope), np.degrees(aspect)),
+            -ring.sum(axis=(1, 2)) / 8,
+            np.sqrt((ring**2).sum(axis=(1, 2))),
+        ]
+    )
+
+
+def heat_load(lat: Floats, slope_deg: Floats, aspect_deg: Floats) -> Floats:
+    """McCune and Keon (2002), equation 1, exponentiated. The warm side is south-west; north-west in the south."""
+    away = (aspect_deg - np.where(lat < 0, 315, 225)) % 360
+    folded, latitude, slope = np.radians(np.abs(180 - away)), np.radians(np.abs(lat)), np.radians(slope_deg)
+    return np.exp(
+        -1.467
+        + 1.582 * np.cos(latitude) * np.cos(slope)
+        - 1.500 * np.cos(folded) * np.sin(slope) * np.sin(latitude)
+        - 0.262 * np.sin(latitude) * np.sin(slope)
+        + 0.607 * np.sin(folded) * np.sin(slope)
+    )
+
+
+def _completed(relative: Floats) -> Floats:
+    """Gaps filled from the plane through the centre that best fits the valid cells. Zeros would make a cliff."""
+    gappy = np.flatnonzero(np.isnan(relative).any(axis=(1, 2)))
+    offsets = np.mgrid[-2:3, -2:3].reshape(2, -1).T
+    heights = relative[gappy].reshape(-1, 25)
+    design = offsets * ~np.isnan(heights)[..., None]
+    gradient = np.linalg.pinv(design) @ np.nan_to_num(heights)[..., None]
+    gradient[np.linalg.det(design.transpose(0, 2, 1) @ design) < 0.5] = np.nan  # the valid cells lie on one line
+    completed = relative.copy()
+    completed[gappy] = np.where(np.isnan(heights), (offsets @ gradient)[..., 0], heights).reshape(-1, 5, 5)
+    return completed
+
+
+def _check_is_elevation(tile: Tile) -> None:
+    if tile.bands > 1:
+        raise InputError(tile.label, f"has {tile.bands} bands, like a picture", "Give a raster of elevations alone.")
+    if tile.dtype != "uint16" or tile.scale * 65535 + tile.offset > PLAUSIBLE_M[1]:
+        return
+    # Land below sea level, stored unsigned, wraps round to heights that exist. Only the leap at its shore shows it.
+    with Mosaic([tile], (-np.inf, np.inf)) as mosaic:
+        for i, j in np.ndindex(-(-tile.shape[0] // tile.chunk[0]), -(-tile.shape[1] // tile.chunk[1])):
+            heights = mosaic.decoded(tile, mosaic.stored(tile, i, j))
+            if (np.abs(np.diff(heights)) > 0.9 * 65535 * tile.scale).any():
+                cause = f"land below sea level has wrapped round to about {np.nanmax(heights):.0f} m"
+                raise InputError(tile.label, cause, "Use another elevation raster, such as SRTM or Copernicus.")

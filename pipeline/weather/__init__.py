@@ -1,0 +1,1 @@
+"""Weather over the days up to each point's date."""

@@ -1,0 +1,153 @@
+"""The weather covariate: means and totals over windows of days that end with each point's date."""
+
+from functools import cached_property
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import AfterValidator, Field
+
+from pipeline import geodesy, limits
+from pipeline.covariate import NOTE, Column, Covariate
+from pipeline.errors import listed
+from pipeline.geodesy import Floats
+from pipeline.settings import Paths, Section
+from pipeline.weather import daily, fields
+from pipeline.weather.daily import DAY, QUANTITIES, Days
+from pipeline.weather.grid import Ints
+from pipeline.weather.products import PRODUCTS
+
+COAST_REACH_KM = 25.0
+
+_PAIRS_AT_ONCE = 20_000
+_MEANINGS = {
+    "temp_c": ("deg C", "Mean air temperature at 2 m"),
+    "precip_mm": ("mm", "Total precipitation"),
+    "rh_pct": ("%", "Mean relative humidity"),
+    "vpd_kpa": ("kPa", "Mean vapour-pressure deficit"),
+}
+
+
+class WeatherSettings(Section):
+    path: Paths | None = None
+    product: Literal["era-interim", "era5", "era5-land", "gridmet", "daily"]
+    windows: Annotated[
+        list[Annotated[int, Field(ge=1, le=limits.WINDOW_DAYS)]], AfterValidator(lambda days: sorted(set(days)))
+    ] = Field([1, 2, 3, 7, 14, 30, 60, 90], min_length=1)
+
+
+class Weather(Covariate):
+    name = "weather"
+    suffixes = fields.SUFFIXES
+
+    @classmethod
+    def columns(cls, settings: WeatherSettings) -> list[Column]:
+        return [
+            Column(f"{name}_{days}d", unit, f"{meaning} over the {days} UTC day(s) to the date.", skewed=unit == "mm")
+            for name, (unit, meaning) in _MEANINGS.items()
+            for days in settings.windows
+        ]
+
+    @cached_property
+    def _fields(self) -> list[fields.Field]:
+        self._scratch = TemporaryDirectory(ignore_cleanup_errors=True)  # removed with this object
+        product = PRODUCTS[self.settings.product]
+        return [daily.checked(f, product) for f in fields.open_fields(self.files, product, Path(self._scratch.name))]
+
+    def _fields_for(self, year: int) -> list[fields.Field]:
+        first = np.datetime64(f"{year:04d}-01-01") - (max(self.settings.windows) - 1) * DAY
+        closing = np.datetime64(f"{year + 1:04d}-01-01")  # its first step closes the year's precipitation
+        return [field for field in self._fields if field.times.max() >= first and field.times.min() <= closing]
+
+    def files_for(self, year: int) -> list[Path]:
+        return sorted({field.file for field in self._fields_for(year)})
+
+    def covered_days(self) -> np.ndarray:
+        """The days for which the files have every time step of every variable."""
+        ends = np.array([(field.times.min(), field.times.max()) for field in self._fields]).astype("datetime64[D]")
+        days = np.arange(ends.min(), ends.max() + DAY)
+        return days[np.all(list(Days(self._fields, PRODUCTS[self.settings.product]).complete(days).values()), axis=0)]
+
+    def describe(self) -> str:
+        return f"{self.settings.product}, {len(self.files)} file(s), {spans(self.covered_days()) or 'no complete day'}"
+
+    def sample(self, points: pd.DataFrame) -> pd.DataFrame:
+        names = [column.name for column in self.columns(self.settings)]
+        values, notes = np.full((len(points), len(names)), np.nan), np.full(len(points), "", dtype=object)
+        lon, lat, years = points["lon"].to_numpy(), points["lat"].to_numpy(), points["date"].dt.year.to_numpy()
+        dates = points["date"].to_numpy().astype("datetime64[D]")
+        for year in np.unique(years):  # one year at a time, so that memory does not grow with the archive
+            own = years == year
+            if available := self._fields_for(year):
+                source = Days(available, PRODUCTS[self.settings.product])
+                values[own], notes[own] = _sample(source, lon[own], lat[own], dates[own], self.settings.windows)
+            else:
+                notes[own] = f"missing: no file covers {year}"
+        return pd.DataFrame(values, points.index, names).assign(**{NOTE: notes})
+
+
+def _sample(source: Days, lon: Floats, lat: Floats, dates: np.ndarray, windows: list[int]) -> tuple[Floats, np.ndarray]:
+    corners, weights, notes = _weights(source, lon, lat)
+    values, used = np.full((len(lon), len(QUANTITIES) * len(windows)), np.nan), weights > 0
+    if not used.any():
+        return values, notes
+    days = np.arange(dates.min() - (windows[-1] - 1) * DAY, dates.max() + DAY)
+    nodes, node_of = np.unique(corners[used], return_inverse=True)
+    series = source.read(days, nodes)
+
+    day_of = np.broadcast_to(((dates - days[0]) // DAY)[:, None], used.shape)[used]
+    pairs, pair_of = np.unique(node_of * len(days) + day_of, return_inverse=True)
+    at_pairs = np.hstack([_windows(series[name], pairs, windows, name == "precip_mm") for name in QUANTITIES])
+    corner_pair = np.zeros(used.shape, dtype=int)
+    corner_pair[used] = pair_of
+    covered = used.any(axis=1)
+    values[covered] = 0.0
+    for k in range(4):
+        values[used[:, k]] += weights[used[:, k], k, None] * at_pairs[corner_pair[used[:, k], k]]
+
+    gaps = {name: spans(days[np.isnan(series[name]).any(axis=1)]) for name in QUANTITIES}
+    by_span = {span: [name for name in gaps if gaps[name] == span] for span in gaps.values() if span}
+    told = [f"{'values' if len(names) == len(gaps) else ', '.join(names)} for {span}" for span, names in by_span.items()]
+    notes[covered & np.isnan(values).any(axis=1)] = f"missing: the files lack {'; '.join(told)}"
+    return values, notes
+
+
+def _windows(series: Floats, pairs: Ints, windows: list[int], total: bool) -> Floats:
+    """For each node * days + day, sums backwards from that day. A missing day spoils the windows that reach it."""
+    flat, back, lengths = np.ascontiguousarray(series.T).ravel(), np.arange(windows[-1]), np.array(windows)
+    batches = np.array_split(pairs, 1 + len(pairs) // _PAIRS_AT_ONCE)
+    sums = np.vstack([flat[batch[:, None] - back].cumsum(axis=1)[:, lengths - 1] for batch in batches])
+    return sums if total else sums / lengths
+
+
+def _weights(source: Days, lon: Floats, lat: Floats) -> tuple[Ints, Floats, np.ndarray]:
+    """Bilinear weights over the corners that have values; with none, the nearest node within reach that has."""
+
+    def has_values(nodes: Ints) -> np.ndarray:
+        unique, which = np.unique(nodes, return_inverse=True)
+        return source.has_values(unique)[which].reshape(nodes.shape)
+
+    corners, weights = source.grid.corners(lon, lat)
+    inside, notes = weights.any(axis=1), np.full(len(lon), "missing: outside the grid", dtype=object)
+    valid = has_values(corners) if inside.any() else weights > 0
+    partial = ((weights > 0) & ~valid).any(axis=1)
+    weights = weights * valid
+    notes[inside] = np.where(partial[inside], "beside nodes without values; interpolated from the others", "")
+    stranded = np.flatnonzero(inside & ~weights.any(axis=1))
+    for some in np.array_split(stranded, 1 + len(stranded) // 2000) if len(stranded) else []:
+        near = source.grid.around(corners[some, 0], COAST_REACH_KM)
+        km = geodesy.great_circle_km(lon[some, None], lat[some, None], *source.grid.place(near))
+        km[~has_values(near)] = np.inf
+        reached = km.min(axis=1) <= COAST_REACH_KM
+        corners[some, 0], weights[some, 0] = near[np.arange(len(some)), km.argmin(axis=1)], reached
+        notes[some[reached]] = f"on nodata; took the nearest valid node within {COAST_REACH_KM:g} km"
+        notes[some[~reached]] = f"missing: no node with values within {COAST_REACH_KM:g} km"
+    return corners, weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300), notes
+
+
+def spans(days: np.ndarray) -> str:
+    """Ascending days as runs: "2013-01-01 to 2013-01-05, 2013-02-01"."""
+    runs = np.split(days, np.flatnonzero(np.diff(days) > DAY) + 1) if len(days) else []
+    return listed((f"{run[0]} to {run[-1]}" if len(run) > 1 else run[0] for run in runs), 4)
