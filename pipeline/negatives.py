@@ -19,9 +19,9 @@ _PAPER_BUFFER_DEG = 0.1
 
 
 class NegativeSettings(Section):
-    ratio: float = Field(1.0, gt=0)
-    buffer_deg: float | None = Field(None, ge=0, le=90)
-    buffer_km: float | None = Field(None, ge=0, le=5000)
+    ratio: float = Field(default=1.0, gt=0)
+    buffer_deg: float | None = Field(default=None, ge=0, le=90)
+    buffer_km: float | None = Field(default=None, ge=0, le=5000)
     dates: Literal["uniform", "matched"] = "uniform"
 
     @model_validator(mode="after")
@@ -89,13 +89,15 @@ def _places(
             found = np.hstack([found, np.array([lon, lat])[:, ~_too_near(lon, lat, tree, settings)]])
         if found.shape[1] >= count:
             return found[:, :count]
-    buffer = f"buffer_deg = {settings.degrees:g}" if settings.buffer_km is None else f"buffer_km = {settings.buffer_km:g}"
+    buffer = (
+        f"buffer_deg = {settings.degrees:g}" if settings.buffer_km is None else f"buffer_km = {settings.buffer_km:g}"
+    )
     cause = f"with {buffer}, the fires of {year} leave no room in the region for {count} pseudo-negatives"
     raise InputError("[negatives]", cause, "Make the buffer smaller, or the region larger.")
 
 
 def uniform_points(parts: Shapes, proposals: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Up to `proposals` points, uniform by area on the ellipsoid. Each part has its own box, so islands cost nothing."""
+    """Up to `proposals` points, uniform by area on the ellipsoid. Each part has its own box, for islands."""
     west, south, east, north = shapely.bounds(parts).T
     low, high = np.sin(np.radians(south)), np.sin(np.radians(north))
     weight = (east - west) * (high - low)

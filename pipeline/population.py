@@ -32,8 +32,8 @@ _ANY_YEAR = 0
 class PopulationSettings(Section):
     path: Paths | None = None
     crs: Crs | None = None
-    high_density: float = Field(300.0, gt=0)
-    low_density: float = Field(10.0, ge=0)
+    high_density: float = Field(default=300.0, gt=0)
+    low_density: float = Field(default=10.0, ge=0)
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -48,7 +48,9 @@ class Population(Covariate):
 
     @classmethod
     def columns(cls, settings: PopulationSettings) -> list[Column]:
-        distance = f"Great-circle distance to the nearest cell centre {{}}; 0 within such a cell, at most {FARTHEST_KM:g}."
+        distance = (
+            f"Great-circle distance to the nearest cell centre {{}}; 0 within such a cell, at most {FARTHEST_KM:g}."
+        )
         return [
             Column("pop_density", "people/km2", "Density in the epoch nearest the point's year.", skewed=True),
             Column("dist_high_pop_km", "km", distance.format("at or above `high_density`"), skewed=True),

@@ -62,6 +62,11 @@ class Region:
     def contains(self, lon: Floats, lat: Floats) -> NDArray[np.bool_]:
         return shapely.intersects_xy(self.shape, geodesy.wrap(lon, self.centre_lon), lat)
 
+    def outline(self) -> str:
+        """GeoJSON, simplified for drawing."""
+        west, south, east, north = self.bounds
+        return shapely.to_geojson(self.shape.simplify(max(east - west, north - south) / 2000))
+
     def box(self, margin_km: float) -> Box:
         """The bounds, widened on every side."""
         west, south, east, north = self.bounds

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 
 # exp(300) leaves room to be squared and summed without overflow.
 _LARGEST_EXPONENT = 300.0

@@ -34,9 +34,7 @@ class RowTerms(NamedTuple):
     second: dict[tuple[int, int], Any]
 
 
-def event_terms(
-    family: Magnitude, curve: Detection, log_rate: float, eta: Array, a: Array, log_z: Array
-) -> RowTerms:
+def event_terms(family: Magnitude, curve: Detection, log_rate: float, eta: Array, a: Array, log_z: Array) -> RowTerms:
     """Terms of rows with z > 0."""
     no_event = softplus(-a)
     size = family.log_density(log_z - eta)

@@ -34,7 +34,7 @@ def _optional(read: Any) -> Any:
 
 
 # Each fitted attribute, and how it is read back. Only these are ever set from a file.
-_REQUIRED = {
+_REQUIRED: dict[str, Any] = {
     "n_features_in_": int,
     "log1p_columns_": lambda columns: [int(column) for column in columns],
     "feature_centre_": _floats,
@@ -52,7 +52,7 @@ _REQUIRED = {
     "covariance_": lambda kinds: {kind: _floats(matrix) for kind, matrix in kinds.items()},
     "inference_notes_": list,
 }
-_OPTIONAL = {
+_OPTIONAL: dict[str, Any] = {
     "feature_names_in_": lambda names: np.array([str(name) for name in names], dtype=object),
     "feature_range_": _floats,
     "detection_rate_": _optional(float),

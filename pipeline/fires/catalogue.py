@@ -11,7 +11,6 @@ import shapely
 from pipeline import geodesy
 from pipeline.errors import InputError, listed
 from pipeline.fires.duplicates import SEASON_DAYS, same_fire
-from pipeline.fires.records import Records
 from pipeline.io.dates import parse_dates
 from pipeline.region import Region
 
@@ -34,11 +33,12 @@ class Catalogue:
 
 
 def build_catalogue(
-    files: Sequence[Records], region: Region, years: tuple[int, int], date_format: str | None = None
+    files: Sequence[pd.DataFrame], region: Region, years: tuple[int, int], date_format: str | None = None
 ) -> Catalogue:
     """Date the records, count each fire once, and place it in a year and in or outside the region."""
-    records = pd.concat([file.frame for file in files], ignore_index=True).assign(detail="")
-    notes = [note for file in files for note in file.notes]
+    records = pd.concat(files, ignore_index=True).assign(detail="")
+    records.attrs = {}
+    notes = [note for file in files for note in file.attrs["notes"]]
 
     def remaining() -> pd.DataFrame:
         return records[records["reason"] == ""]
@@ -61,7 +61,7 @@ def build_catalogue(
             f"{count} fires lie mostly within a larger perimeter of the same season, as the members of a complex do. "
             "They are kept as fires of their own; `where` can leave out either kind."
         )
-    layouts = Counter(layout for file in files for layout in file.layouts)
+    layouts = Counter(layout for file in files for layout in file.attrs["layouts"])
     perimeters = perimeters.sort_values(["date", "lon", "lat", "z_km2", "id"]).reset_index(drop=True)
     return Catalogue(perimeters, dropped.reset_index(drop=True), dict(layouts), notes)
 

@@ -1,7 +1,6 @@
 """One file of fire records, read into the same columns whatever its layout. Nothing here depends on other files."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Literal
@@ -45,21 +44,13 @@ class FireSettings(Section):
     decimal: Literal[".", ","] | None = None
 
 
-@dataclass
-class Records:
-    """One row for each record: its `reason` for being left out so far or "", and otherwise its measured shape.
+def read_records(path: Path, settings: FireSettings, box: Box) -> pd.DataFrame:
+    """Every layer of a file or archive. `box` bounds what can matter, in the region's longitudes.
 
-    Columns: file, id, name, date_text, stated_year, pixel_event, joins, is_point, z_km2, shape, reason, records.
-    `records` is 1, except in the row that stands for all that a box left unread.
+    One row for each record, with its `reason` for being left out so far, or else "" and its measured shape.
+    `records` is 1, except in the row that stands for all that the box left unread. `attrs` holds the `layouts` met,
+    and `notes` on what was assumed.
     """
-
-    frame: pd.DataFrame
-    layouts: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-
-def read_records(path: Path, settings: FireSettings, box: Box) -> Records:
-    """Read every layer of a file or archive. `box` bounds what can matter, in the region's longitudes."""
     frames, layouts, notes = [], [], []
     with TemporaryDirectory() as scratch:
         for layer in _layers(path, settings, box, Path(scratch)):
@@ -74,7 +65,9 @@ def read_records(path: Path, settings: FireSettings, box: Box) -> Records:
     frame = pd.concat([_NO_RECORDS, *frames], ignore_index=True)
     frame = frame.fillna({name: value for name, value in _BLANK.items() if value is not None})
     frame["shape"] = frame["shape"].where(frame["shape"].notna(), None)
-    return Records(frame.astype(_NO_RECORDS.dtypes), layouts, list(dict.fromkeys(notes)))
+    frame = frame.astype(_NO_RECORDS.dtypes)
+    frame.attrs = {"layouts": layouts, "notes": list(dict.fromkeys(notes))}
+    return frame
 
 
 _BLANK = {
@@ -117,7 +110,8 @@ def _point_table(file: Member, settings: FireSettings) -> Layer:
             raise InputError(file.label, "is a table with no known columns of coordinates", remedy)
         columns.append(_mostly_numbers(table, column))
     x, y = columns
-    shapes = np.where(np.isfinite(x) & np.isfinite(y), shapely.points(x, y), None)  # type: ignore[call-overload]
+    shapes = shapely.points(x, y)
+    shapes[~(np.isfinite(x) & np.isfinite(y))] = None
     in_degrees = settings.crs is None and np.median(np.abs(np.nan_to_num(y))) <= 180
     return Layer(table, shapes, vectors.LON_LAT if in_degrees else None)
 

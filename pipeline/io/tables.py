@@ -211,7 +211,9 @@ def _text_rows(text: str, label: str) -> tuple[Rows, str]:
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         rows = [(reader.line_num, row) for row in reader]
     except csv.Error as error:
-        raise InputError(label, f"is not a table ({error})", "Look for an unclosed quote, or export it again.") from error
+        raise InputError(
+            label, f"is not a table ({error})", "Look for an unclosed quote, or export it again."
+        ) from error
     if rows and rows[-1][1] and rows[-1][1][-1].count("\n") > 1 and not text.rstrip().endswith('"'):
         raise InputError(label, f"has an unclosed quote after line {rows[-2][0] if rows[1:] else 0}", "Close it.")
     return rows, delimiter

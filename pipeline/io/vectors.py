@@ -221,7 +221,9 @@ def to_lon_lat(
     wrong = present & (as_degrees != in_degrees)
     shapes = shapely.force_2d(np.where(wrong, None, shapes))  # type: ignore[call-overload]
     if not crs.equals(LON_LAT, ignore_axis_order=True):
-        shapes = shapely.transform(shapes, Transformer.from_crs(crs, LON_LAT, always_xy=True).transform, interleaved=False)
+        shapes = shapely.transform(
+            shapes, Transformer.from_crs(crs, LON_LAT, always_xy=True).transform, interleaved=False
+        )
     vertices, which = shapely.get_coordinates(shapes, return_index=True)
     wrong[which[~np.isfinite(vertices).all(axis=1)]] = True
     shapes[wrong] = None

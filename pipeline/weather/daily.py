@@ -1,7 +1,8 @@
-"""From fields to one value for each UTC day and grid node, by the product's rules, which the data are checked to fit."""
+"""From fields to one value for each UTC day and grid node, by the product's rules, checked against the data."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,9 @@ def checked(field: Field, product: Product) -> Field:
     elif step_hours < product.finest_step_hours:
         cause = f"has steps of {step_hours:g} h, which '{product.name}' never has"
     elif product.last_day and field.times.min() > np.datetime64(product.last_day) + DAY:
-        cause = f"starts on {field.times.min().astype('datetime64[D]')}, but '{product.name}' ends on {product.last_day}"
+        cause = (
+            f"starts on {field.times.min().astype('datetime64[D]')}, but '{product.name}' ends on {product.last_day}"
+        )
     if cause:
         raise InputError(field.label, cause, _OTHER_PRODUCT)
     return field
@@ -70,7 +73,9 @@ class Days:
         ends = np.arange(product.reset_hours, 25, product.reset_hours)
         if len(rain) and not np.isin(ends, rain).all():
             needed = "every hour" if product.reset_hours == 1 else f"the hours {(ends % 24).tolist()}"
-            cause = f"has tp only at the hours {(rain % 24).tolist()}, but a day's total of '{product.name}' needs {needed}"
+            cause = (
+                f"has tp only at the hours {(rain % 24).tolist()}, but a day's total of '{product.name}' needs {needed}"
+            )
             raise InputError(self._of(PRECIPITATION)[0].label, cause, f"Download those steps. Or: {_OTHER_PRODUCT}")
         return (wanted if len(states) else np.array([0])), np.union1d(rain, ends)
 
@@ -148,7 +153,7 @@ class Days:
     def complete(self, days: np.ndarray) -> dict[str, np.ndarray]:
         """For each variable, which days have all their time steps in some file. No values are read."""
         reset = self.product.reset_hours or 24
-        found = {}
+        found: dict[str, Any] = {}
         for variable in self.product.variables:
             hours = self.rain_hours[self.rain_hours % reset == 0] if variable == PRECIPITATION else self.state_hours
             times = np.concatenate([field.times for field in self._of(variable)] or [np.array([], "datetime64[m]")])

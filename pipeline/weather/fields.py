@@ -57,7 +57,8 @@ class Field:
 
 def open_fields(files: Sequence[Path], product: Product, scratch: Path) -> list[Field]:
     """Every field of the product's variables. Archives are unpacked below `scratch`, which must outlive the fields."""
-    fields, others = [], set()
+    fields: list[Field] = []
+    others = set()
     for file in files:
         for member in archives.members(file, SUFFIXES, scratch):
             for dataset in _datasets(member, product):
@@ -115,8 +116,7 @@ def _check_whole(file: Member) -> None:
 
     if leading_bytes(file.path)[3] in (1, 2):
         try:
-            with file.path.open("rb") as stream:
-                netcdf_file(stream, mmap=True).variables.clear()
+            netcdf_file(file.path, mmap=True).close()
         except (ValueError, TypeError, IndexError) as error:
             raise InputError(file.label, "is cut short", "Download it again.") from error
 
@@ -187,6 +187,8 @@ def _conversion(array: xr.DataArray, variable: str, label: str, product: Product
     if unit in ("kgm-2s-1", "kg/m2/s", "mm/s") and variable == PRECIPITATION and product.reset_hours is None:
         return 86_400.0, 0.0
     if unit not in quantity.conversions:
-        cause = f"{variable} is in '{stated}', which is not a known unit for it" if stated else f"{variable} has no units"
+        cause = (
+            f"{variable} is in '{stated}', which is not a known unit for it" if stated else f"{variable} has no units"
+        )
         raise InputError(label, cause, f"Set its units attribute, to {quantity.unit} for instance.")
     return quantity.conversions[unit]

@@ -77,7 +77,9 @@ def _units(*groups: tuple[str, float, float]) -> dict[str, tuple[float, float]]:
 
 _TEMPERATURE = Quantity(
     "K",
-    _units(("k kelvin degk", 1, 0), ("c degc celsius degcelsius", 1, 273.15), ("f degf fahrenheit", 5 / 9, 459.67 / 1.8)),
+    _units(
+        ("k kelvin degk", 1, 0), ("c degc celsius degcelsius", 1, 273.15), ("f degf fahrenheit", 5 / 9, 459.67 / 1.8)
+    ),
     (160, 345),
     0.05,
 )

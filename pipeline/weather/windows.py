@@ -35,7 +35,7 @@ class WeatherSettings(Section):
     product: Literal["era-interim", "era5", "era5-land", "gridmet", "daily"]
     windows: Annotated[
         list[Annotated[int, Field(ge=1, le=limits.WINDOW_DAYS)]], AfterValidator(lambda days: sorted(set(days)))
-    ] = Field([1, 2, 3, 7, 14, 30, 60, 90], min_length=1)
+    ] = Field(default=[1, 2, 3, 7, 14, 30, 60, 90], min_length=1)
 
 
 class Weather(Covariate):
@@ -109,7 +109,9 @@ def _sample(source: Days, lon: Floats, lat: Floats, dates: np.ndarray, windows: 
 
     gaps = {name: spans(days[np.isnan(series[name]).any(axis=1)]) for name in QUANTITIES}
     by_span = {span: [name for name in gaps if gaps[name] == span] for span in gaps.values() if span}
-    told = [f"{'values' if len(names) == len(gaps) else ', '.join(names)} for {span}" for span, names in by_span.items()]
+    told = [
+        f"{'values' if len(names) == len(gaps) else ', '.join(names)} for {span}" for span, names in by_span.items()
+    ]
     notes[covered & np.isnan(values).any(axis=1)] = f"missing: the files lack {'; '.join(told)}"
     return values, notes
 
@@ -130,9 +132,9 @@ def _weights(source: Days, lon: Floats, lat: Floats) -> tuple[Ints, Floats, np.n
         return source.has_values(unique)[which].reshape(nodes.shape)
 
     corners, weights = source.grid.corners(lon, lat)
-    inside, notes = weights.any(axis=1), np.full(len(lon), "missing: outside the grid", dtype=object)
+    inside, notes = weights.sum(axis=1) > 0, np.full(len(lon), "missing: outside the grid", dtype=object)
     valid = has_values(corners) if inside.any() else weights > 0
-    partial = ((weights > 0) & ~valid).any(axis=1)
+    partial = (weights * ~valid).sum(axis=1) > 0
     weights = weights * valid
     notes[inside] = np.where(partial[inside], "beside nodes without values; interpolated from the others", "")
     stranded = np.flatnonzero(inside & ~weights.any(axis=1))

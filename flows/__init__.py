@@ -1,0 +1,1 @@
+"""Studies, Prefect flows, run folders, the report and the command line."""

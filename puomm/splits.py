@@ -1,0 +1,17 @@
+"""Ways to hold rows out. A split is its test rows; all the others train."""
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.model_selection import ShuffleSplit
+
+Rows = NDArray[np.int64]
+
+
+def random_splits(n: int, count: int, test_size: float, seed: int) -> list[Rows]:
+    """The paper's repeated random splits. More splits leave the earlier ones as they were."""
+    splitter = ShuffleSplit(count, test_size=test_size, random_state=seed)
+    return [np.sort(test) for _, test in splitter.split(np.empty((n, 0)))]
+
+
+def others(rows: Rows, n: int) -> Rows:
+    return np.delete(np.arange(n), rows)

@@ -1,0 +1,119 @@
+import hashlib
+import json
+import subprocess
+import sys
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+
+from puomm import load
+from puomm.simulation import generate
+
+from conftest import clean_environment
+
+MODELS = {"pu-omm", "logistic-gamma", "logistic-lognormal", "zero", "mean"}
+
+
+def test_the_demo_runs_quietly_without_a_server_and_recovers_the_truth(tmp_path):
+    environment = clean_environment() | {"PREFECT_HOME": str(tmp_path / "home")}
+    command = [sys.executable, "-m", "flows", "demo", "--out", tmp_path / "demo"]
+    done = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert done.returncode == 0, done.stderr
+    assert "generated" in done.stdout
+    assert "Traceback" not in done.stderr and "Warning" not in done.stderr
+    effects = [
+        line.split()[2:4] for line in done.stdout.splitlines() if line.startswith((" occurrence:", " magnitude:"))
+    ]
+    true, recovered = np.array(effects, dtype=float).T
+    assert len(true) == 6
+    np.testing.assert_allclose(recovered, true, atol=0.15)
+    assert not [p for p in psutil.process_iter(["environ"]) if str(tmp_path) in str(p.info["environ"])]
+
+
+def test_a_run_folder_keeps_the_contract_and_repeats_exactly(puomm, generated_study, tmp_path):
+    for out in ("a", "b"):
+        done = puomm("run", generated_study, "--out", out)
+        assert done.returncode == 0, done.stderr
+    run = tmp_path / "a/latest"
+    assert run.resolve().parent == tmp_path / "a/runs"
+    for name in ("features.parquet", "metrics.csv", "model.json", "dropped.csv"):
+        assert (run / name).read_bytes() == (tmp_path / "b/latest" / name).read_bytes()
+
+    table = gpd.read_parquet(run / "features.parquet")
+    assert table.crs == "EPSG:4326" and table["id"].is_unique
+    assert list(table)[:6] == ["id", "lon", "lat", "date", "year", "z_km2"]
+    counts = pd.crosstab(table["year"], table["z_km2"] > 0)
+    assert counts[True].tolist() == counts[False].tolist()
+    metrics = pd.read_csv(run / "metrics.csv")
+    assert list(metrics)[:5] == ["model", "split", "mad", "rmse", "smape"]
+    assert set(metrics["model"]) >= MODELS and set(metrics["split"]) == {0, 1, 2}
+    inputs = list(load(run / "model.json").feature_names_in_)
+    assert len(inputs) == 8 + 4 + 3 and not {"lon", "year", "aspect_deg"} & set(inputs)
+
+    manifest = json.loads((run / "manifest.json").read_text())
+    assert manifest["rows_by_year"]["2018"]["fires"] == counts.loc[2018, True]
+    dbf = generated_study.parent / "globfire/generated_globfire_2018.dbf"
+    assert manifest["inputs"]["fires"][str(dbf)] == hashlib.sha256(dbf.read_bytes()).hexdigest()
+
+    assert puomm("predict", run, run / "features.parquet", "--out", "p.parquet").returncode == 0
+    predicted = gpd.read_parquet(tmp_path / "p.parquet")
+    np.testing.assert_allclose(predicted["expected_observed_size"], load(run / "model.json").predict(table[inputs]))
+    assert predicted.crs == table.crs
+
+
+@pytest.fixture
+def table(tmp_path):
+    data = generate(500, 2, seed=1)
+    frame = pd.DataFrame({"Site ID": range(500), "A": data.X[:, 0], "b": data.X[:, 1], "kind": "x", "size": data.z})
+    frame.to_csv(tmp_path / "clean.csv", index=False)
+    return frame
+
+
+def test_train_and_predict_on_a_table_from_a_spreadsheet(puomm, table, tmp_path):
+    table.loc[3, "b"] = np.nan
+    table.to_csv(tmp_path / "clean.csv", index=False)
+    table.to_csv(tmp_path / "messy.csv", sep=";", decimal=",", encoding="utf-16")
+    table[["b", "kind", "A"]].rename(columns=str.swapcase).to_excel(tmp_path / "new.xlsx", index=False)
+    for name in ("clean", "messy"):
+        done = puomm("train", f"{name}.csv", "--target", "SIZE", "--splits", 2)
+        assert done.returncode == 0 and "Left out for a missing value" in done.stderr
+    clean, messy = (tmp_path / f"data/{name}/latest/metrics.csv" for name in ("clean", "messy"))
+    assert clean.read_text() == messy.read_text()
+
+    done = puomm("predict", "data/clean", "new.xlsx", "--out", "p.csv")
+    assert "1 of 500 rows lack an input" in done.stderr and "not absolute chances" in done.stderr
+    expected = load(clean.with_name("model.json")).predict_occurrence(
+        table[["A", "b"]].dropna().rename(columns=str.lower)
+    )
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "p.csv")["relative_p_occurrence"].drop(3), expected)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda t: t.drop(columns="size"), "has no column 'size'"),
+        (lambda t: t.assign(size=t["size"].mask(t.index == 4, -1)), "negative in 1 row(s), first in line 6"),
+        (lambda t: t.assign(b=t["b"].mask((t["size"] > 0) & (t.index > 200))), "fires lack a value, more than the 20%"),
+        (lambda t: t.assign(b=t["b"].mask(t.index == 0, -9999)), "code for a missing value"),
+        (lambda t: t.assign(size=0), "has 0 complete fires"),
+        (lambda t: t.head(5), "inputs need at least"),
+    ],
+)
+def test_a_fault_in_a_table_is_one_line_and_status_2(puomm, table, tmp_path, change, message):
+    change(table).to_csv(tmp_path / "t.csv", index=False)
+    done = puomm("train", "t.csv", "--target", "size")
+    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
+    assert "t.csv" in done.stderr and message in done.stderr
+
+
+def test_the_rim_study_builds_and_is_too_small_to_train(puomm, shared, tmp_path):
+    done = puomm("build", shared / "rim.toml", "--out", "out")
+    assert "48 fires and 48 pseudo-negatives; the largest fire is 879.35 km2" in done.stdout
+    built = (tmp_path / "out/latest").resolve()
+    assert gpd.read_parquet(built / "features.parquet").shape == (96, 7 + 43 + 1)
+    done = puomm("run", shared / "rim.toml", "--out", "out")
+    assert done.returncode == 2 and "Traceback" not in done.stderr
+    assert (tmp_path / "out/latest").resolve() == built

@@ -1,0 +1,70 @@
+from datetime import date
+
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pipeline.errors import InputError
+from pipeline.io.dates import parse_dates
+
+FORMS = {
+    "ISO": lambda d: f"{d:%Y-%m-%d}",
+    "ISO with time": lambda d: f"{d:%Y-%m-%d}T23:59:59.000Z",
+    "slashes": lambda d: f"{d:%Y/%m/%d} 00:00:00+00",
+    "day first": lambda d: f"{d:%d/%m/%Y}",
+    "dots": lambda d: f"{d.day}.{d.month}.{d.year} 14:30",
+    "month first": lambda d: f"{d.month}/{d.day}/{d.year} 12:00:00 AM",
+    "two digits": lambda d: f"{d:%d/%m/%y}\r\n",
+    "month name": lambda d: f"{d:%d-%b-%y}",
+    "long": lambda d: f"{d:%B} {d.day}, {d.year}",
+    "compact": lambda d: f"{d:%Y%m%d}",
+    "epoch": lambda d: str((d - date(1970, 1, 1)).days * 86_400_000),
+    "serial": lambda d: str((d - date(1899, 12, 30)).days),
+    "Julian": lambda d: str(d.toordinal() + 1721424.5),
+}
+
+
+def parse(*files, form=None):
+    labels = [f"file{i}" for i, values in enumerate(files) for _ in values]
+    return parse_dates(pd.Series([v for values in files for v in values], dtype="str"), pd.Series(labels), form)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@given(days=st.lists(st.dates(date(1950, 1, 1), date(2025, 12, 31)), max_size=3))
+def test_every_form_gives_back_its_dates(form, days):
+    days = [*days, date(1999, 8, 31), date(1955, 3, 20), date(2011, 1, 2), date(2012, 1, 2)]
+    assert parse([FORMS[form](day) for day in days]).day.dt.date.tolist() == days
+
+
+def test_one_file_settles_the_order_for_all():
+    assert parse(["01/02/2015"], ["25/02/2016"]).day.dt.month.tolist() == [2, 2]
+    assert parse(["01/02/2015"], ["02/25/2016"]).day.dt.month.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        ([["01/02/2015", "03/04/2015"]], "day-first.*date_format"),
+        ([["25/02/2015"], ["02/25/2015"]], "file0.*day first.*file1.*month first"),
+        ([["13-08-17", "13-09-02"]], "first or its last field.*date_format"),
+        ([["2015", "2016"]], "not a whole date"),
+        ([["June 2015", "July 2015"]], "most of its dates cannot be read"),
+    ],
+)
+def test_ambiguity_is_an_error(files, message):
+    with pytest.raises(InputError, match=message):
+        parse(*files)
+
+
+def test_a_stated_format_settles_it():
+    assert parse(["01/02/2015", "01/02/68"], form="%m/%d/%Y").day.dt.date.tolist() == [
+        date(2015, 1, 2),
+        date(1968, 1, 2),
+    ]
+
+
+def test_each_bad_date_has_its_reason():
+    found = parse(["2015-06-01"] * 2 + ["0208-06-01", "2106-06-01", "", "NULL", "2015-02-30"])
+    assert found.fault.tolist()[2:] == ["impossible date"] * 2 + ["no date"] * 2 + ["unreadable date"]
+    assert found.day.notna().sum() == 2

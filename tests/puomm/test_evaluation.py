@@ -1,0 +1,40 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from puomm import PUOMM, LogisticGamma
+from puomm.evaluation import evaluate, split_fitter
+from puomm.simulation import generate
+from puomm.splits import random_splits
+
+pytestmark = pytest.mark.filterwarnings("ignore::puomm.FitWarning")
+
+
+def test_splits_are_seeded_and_of_the_size_asked():
+    first, more, other = (random_splits(200, count, 0.1, seed) for count, seed in ((3, 0), (5, 0), (3, 1)))
+    np.testing.assert_array_equal(first, more[:3])
+    assert not np.array_equal(first, other)
+    assert {len(set(test)) for test in more} == {20}
+
+
+def test_scores_are_those_of_a_plain_loop():
+    data = generate(600, 3, seed=4)
+    X, tests = pd.DataFrame(data.X, columns=list("abc")), random_splits(600, 3, 0.1, 0)
+    scores = evaluate({"pu-omm": PUOMM()}, X, data.z, tests).scores.set_index(["model", "split"])
+    for number, test in enumerate(tests):
+        z, train_z = data.z[test], np.delete(data.z, test)
+        fitted = PUOMM().fit(X.drop(test), train_z)
+        for name, predicted in (("pu-omm", fitted.predict(X.iloc[test])), ("zero", 0), ("mean", train_z.mean())):
+            assert scores.loc[(name, number), "mad"] == pytest.approx(np.abs(z - predicted).mean())
+            assert scores.loc[(name, number), "rmse"] == pytest.approx(np.sqrt(((z - predicted) ** 2).mean()))
+
+
+@pytest.mark.parametrize("n", [300, 6000])
+@pytest.mark.parametrize("model", [PUOMM(), PUOMM(alpha=0.05), PUOMM(radius=2), LogisticGamma(alpha=0.05)], ids=str)
+def test_no_test_row_informs_a_fit(model, n):
+    data, test = generate(n, 3, seed=4), np.arange(n // 10)
+    X, z = data.X.copy(), data.z.copy()
+    X[test], z[test] = X[test] * 1.5 + 0.5, z[test][::-1] * 3
+    honest, poisoned = split_fitter(model, data.X, data.z)(test), split_fitter(model, X, z)(test)
+    np.testing.assert_allclose(poisoned.predict(data.X), honest.predict(data.X), rtol=1e-5)
+    np.testing.assert_allclose(poisoned.feature_scale_, data.X[n // 10 :].std(axis=0))
