@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -13,13 +13,16 @@ from scipy.special import expit
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, column_or_1d, validate_data
 
-from puomm import inference, preprocessing
+from puomm import inference, preprocessing, selection
 from puomm._numerics import Array, safe_exp
 from puomm.detection import Detection
 from puomm.errors import DataError, FitWarning, NotConvergedWarning
 from puomm.likelihood import Likelihood, Sample, event_terms, zero_terms
 from puomm.magnitudes import FAMILIES, Magnitude
+from puomm.path import Problem
 from puomm.preprocessing import Scaling
+
+PARTS = ("magnitude", "occurrence")
 
 
 class TwoPartModel(RegressorMixin, BaseEstimator, ABC):
@@ -29,6 +32,7 @@ class TwoPartModel(RegressorMixin, BaseEstimator, ABC):
     standardize: bool
     log1p: Sequence[str | int] | None
     alpha: Any
+    alpha_: Any
     magnitude_: str
     diagnostics_: dict[str, str]
 
@@ -49,6 +53,8 @@ class TwoPartModel(RegressorMixin, BaseEstimator, ABC):
 
         Whatever deserves a look is raised as a `FitWarning` and kept in `diagnostics_`.
         """
+        for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
+            delattr(self, name)  # nothing of an earlier fit may pass for a result of this one
         self._fit_checked(*self._checked(X, y, sample_weight, reset=True), detailed=True)
         for code, message in self.diagnostics_.items():
             warnings.warn(message, NotConvergedWarning if code == "not_converged" else FitWarning, stacklevel=2)
@@ -163,14 +169,29 @@ class TwoPartModel(RegressorMixin, BaseEstimator, ABC):
 
     def _adopt(self, w: Array, family: Magnitude, scaling: Scaling) -> None:
         """Take parameters of the design as the fitted ones."""
-        to_given = scaling.to_given_scale()
-        beta, theta = w[: 2 * to_given.shape[1]].reshape(2, -1) @ to_given.T
+        beta, theta = scaling.coefficients(w)
         self.magnitude_intercept_, self.magnitude_coef_ = float(beta[0]), beta[1:]
         self.occurrence_intercept_, self.occurrence_coef_ = float(theta[0]), theta[1:]
         self.magnitude_, self.magnitude_shape_ = family.name, family.shape
         self.feature_centre_, self.feature_scale_ = scaling.centre, scaling.scale
         self.covariance_: dict[str, Array] = {}
         self.inference_notes_: list[str] = []
+
+    def _choose_alpha(self, problem_at: Callable[[float], Problem], l1_ratio: float, scaling: Scaling) -> float:
+        """Cross-validate over the alphas given, or over a grid for "cv", and keep the path."""
+        automatic = isinstance(self.alpha, str)
+        alphas = selection.alpha_grid(problem_at, l1_ratio) if automatic else np.asarray(self.alpha, dtype=float)
+        path = selection.cross_validate(problem_at, alphas, patient=not automatic)
+        self.alpha_path_, self.alpha_coef_path_ = path.table, scaling.coefficients(path.w)
+        return path.alpha
+
+    def _alpha_is_given(self) -> bool:
+        return not isinstance(self.alpha, str) and np.ndim(self.alpha) == 0
+
+    def _check_alpha(self) -> None:
+        if not (isinstance(self.alpha, str) and self.alpha in ("cv", "auto")):
+            for alpha in np.ravel(self.alpha).tolist() or [self.alpha]:
+                check_number("alpha", alpha, 0, 1e300)
 
     def _infer(self, likelihood: Likelihood, w: Array, scaling: Scaling, penalised: bool) -> None:
         reason = inference.obstacle(self.diagnostics_, penalised)
@@ -179,13 +200,15 @@ class TwoPartModel(RegressorMixin, BaseEstimator, ABC):
 
     def _estimates(self) -> pd.Series:
         """Every estimate, in the order of `covariance_`."""
-        names = [f"log1p({name})" if i in self.log1p_columns_ else name for i, name in enumerate(self._names())]
-        terms = [(part, name) for part in ("magnitude", "occurrence") for name in ["intercept", *names]]
+        terms = [(part, name) for part in PARTS for name in ["intercept", *self._terms()]]
         values = [self.magnitude_intercept_, *self.magnitude_coef_, self.occurrence_intercept_, *self.occurrence_coef_]
         if self._family().has_shape:
             terms.append(("magnitude", "log(shape)"))
             values.append(np.log(self.magnitude_shape_))
         return pd.Series(values, pd.MultiIndex.from_tuples(terms, names=["part", "term"]))
+
+    def _terms(self) -> list[str]:
+        return [f"log1p({name})" if i in self.log1p_columns_ else name for i, name in enumerate(self._names())]
 
     def _names(self) -> list[str]:
         return list(getattr(self, "feature_names_in_", [f"x{i}" for i in range(self.n_features_in_)]))

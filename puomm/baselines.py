@@ -9,9 +9,9 @@ from typing import ClassVar
 import numpy as np
 from scipy import optimize, special
 
-from puomm import diagnostics
+from puomm import diagnostics, evidence
 from puomm._numerics import Array
-from puomm.base import TwoPartModel, check_number
+from puomm.base import TwoPartModel
 from puomm.detection import CURVES, Detection
 from puomm.likelihood import Likelihood, Sample
 from puomm.magnitudes import Gamma, LogNormal, Magnitude
@@ -28,7 +28,7 @@ class _Hurdle(TwoPartModel):
 
     def __init__(
         self,
-        alpha: float = 0.0,
+        alpha: float | str | Sequence[float] = 0.0,
         fit_intercept: bool = True,
         standardize: bool = True,
         *,
@@ -45,43 +45,54 @@ class _Hurdle(TwoPartModel):
         """The maximum-likelihood shape, given log z - eta of the events."""
 
     def _check_settings(self) -> None:
-        check_number("alpha", self.alpha, 0, 1e300)
+        self._check_alpha()
 
     def _detection(self) -> tuple[Detection, float]:
         return CURVES["perfect"], 0.0
 
     def _problem(self, sample: Sample, alpha: float) -> Problem:
-        # Beta's estimate does not depend on the shape, and with the shape held the problem is convex.
-        likelihood = Likelihood(sample, self._magnitude(), CURVES["perfect"])
-        penalty = elastic_net(sample.width, self.fit_intercept, alpha, 0.0, np.inf)
+        # Without a penalty beta's estimate does not depend on the shape, and with the shape held the problem is convex.
+        likelihood = Likelihood(sample, self._magnitude(), CURVES["perfect"], free_shape=not self._unpenalised())
+        penalty = elastic_net(sample.width, self.fit_intercept, alpha, 0.0, np.inf).resized(likelihood.n_parameters)
         return Problem(likelihood, penalty, partial(newton, tol=1e-7), self.fit_intercept)
+
+    def _unpenalised(self) -> bool:
+        return self._alpha_is_given() and self.alpha == 0
 
     def _family_for(self, sample: Sample, w: Array) -> Magnitude:
         residual = sample.log_z - sample.design[: sample.n_events] @ w[: sample.width]
         return self._magnitude(self._shape(residual, sample.weight[: sample.n_events]))
 
     def _fit_sample(self, sample: Sample, scaling: Scaling, detailed: bool) -> None:
-        self.alpha_ = self.alpha
-        problem = self._problem(sample, self.alpha_)
-        w, _, self.n_iter_, self.converged_ = problem.solve(problem.likelihood, problem.penalty, problem.start())
+        if isinstance(self.alpha, str) and self.alpha == "auto":
+            problem = self._problem(sample, evidence.pilot_alpha(sample.size))
+            self.alpha_, start = evidence.tune_ridge(problem, problem.start())
+            problem = problem.with_ridge(self.alpha_)
+        else:
+            given = self._alpha_is_given()
+            self.alpha_ = self.alpha if given else self._choose_alpha(partial(self._problem, sample), 0.0, scaling)
+            problem = self._problem(sample, self.alpha_)
+            start = problem.start()
+        w, _, self.n_iter_, self.converged_ = problem.solve(problem.likelihood, problem.penalty, start)
+        w = w[: 2 * sample.width]
         family = self._family_for(sample, w)
         self._adopt(w, family, scaling)
         self.diagnostics_ = diagnostics.of_solution(self.converged_, self.n_iter_, None)
         margin = sample.design @ w[sample.width :]
         margin[sample.n_events :] *= -1
-        if margin.min() > 0 and margin.max() > _SEPARATED_LOGIT:
+        if self._unpenalised() and margin.min() > 0 and margin.max() > _SEPARATED_LOGIT:
             self.diagnostics_["separation"] = (
                 "The features separate events from zeros perfectly, so the occurrence coefficients have no finite "
                 "estimate. Check that no feature is made from z, or set a penalty (alpha)."
             )
         if detailed:
-            self.diagnostics_ |= diagnostics.of_design(sample, self._names(), self.alpha_ > 0)
+            self.diagnostics_ |= diagnostics.of_design(sample, self._names(), bool(np.any(self.alpha_)))
             with_shape = replace(problem.likelihood, free_shape=True)
-            self._infer(with_shape, np.append(w, np.log(family.shape)), scaling, self.alpha_ > 0)
+            self._infer(with_shape, np.append(w, np.log(family.shape)), scaling, bool(np.any(self.alpha_)))
 
 
 class LogisticGamma(_Hurdle):
-    """Logistic occurrence, and a gamma GLM with a log link for the recorded sizes. `alpha` is a ridge penalty."""
+    """Logistic occurrence, and a gamma GLM with a log link for the recorded sizes. `alpha`: ridge, as in `PUOMM`."""
 
     _magnitude = Gamma
 
@@ -92,7 +103,7 @@ class LogisticGamma(_Hurdle):
 
 
 class LogisticLogNormal(_Hurdle):
-    """Logistic occurrence, and least squares on the logarithm of the recorded sizes. `alpha` is a ridge penalty."""
+    """Logistic occurrence, and least squares on the logarithm of the recorded sizes. `alpha`: ridge, as in `PUOMM`."""
 
     _magnitude = LogNormal
 

@@ -3,12 +3,18 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
+from scipy.special import expit
 
 from puomm._numerics import Array
-from puomm.likelihood import Sample
+from puomm.likelihood import Likelihood, Sample
+from puomm.missed import rate_from_sizes
 
 _EVENTS_PER_FEATURE = 5
 _PARALLEL_COSINE = 0.98
+_CLOSE_LIKELIHOOD = 0.002  # for each row
+_FULLEST_SHARE = 0.95
+_MOST_TIES = 0.3
 _WIDEST_RATE_INTERVAL = 5  # upper end over lower end
 # Exact dependence leaves an eigenvalue at rounding level; the design's 43 columns reach about 1e-4.
 _COLLINEAR_EIGENVALUE = 1e-9
@@ -106,4 +112,51 @@ def of_rate_interval(low: float, high: float) -> dict[str, str]:
     return {
         "rate_undetermined": f"The data do not determine the detection rate (95 % interval {low:.3g} to {high:.3g}), "
         "nor therefore how many events were missed. Give detection_rate from what is known of the sensor."
+    }
+
+
+def of_rate_agreement(rate: float, log_z: Array, families: pd.DataFrame) -> dict[str, str]:
+    """A narrow interval can rest on the size family alone. Rival families and the sizes alone are second opinions."""
+    from_sizes, tied = rate_from_sizes(np.exp(log_z)), 1 - len(np.unique(log_z)) / len(log_z)
+    rivals = families[families["log_likelihood"] > families["log_likelihood"].max() - _CLOSE_LIKELIHOOD]["rate"]
+    if not from_sizes.low / 2 < rate < 2 * from_sizes.high:
+        other = f"the recorded sizes alone allow {from_sizes.low:.3g} to {from_sizes.high:.3g}"
+    elif np.abs(np.log(rivals / rate)).max() > np.log(2):
+        other = f"size families that fit about as well find {rivals.min():.3g} to {rivals.max():.3g}"
+    elif tied > _MOST_TIES:
+        other = f"{tied:.0%} of the sizes repeat a rounded value, which no size family describes"
+    else:
+        return {}
+    return {
+        "rate_undetermined": f"The data do not determine the detection rate: {rate:.3g} is used, while {other}. "
+        "Predictions of what is recorded hold, but not those of what is missed. Give detection_rate from what is known "
+        "of the sensor."
+    }
+
+
+def of_smallest_sizes(likelihood: Likelihood, w: Array) -> dict[str, str]:
+    """About one event should be expected below the smallest on record. Many mean that the record is cut there."""
+    sample, family, curve = likelihood.sample, likelihood.family_at(w), likelihood.curve
+    rows = slice(None, None, len(sample.design) // 2000 + 1)
+    eta, a = w[: 2 * sample.width].reshape(2, -1) @ sample.design[rows].T
+    s, smallest = eta + np.log(likelihood.rate), sample.log_z.min()
+    below = -np.expm1(curve.log_missed(family, s).value) - curve.seen_survival(family, s, smallest - eta)
+    expected = sample.size * np.average(expit(a) * below, weights=sample.weight[rows])
+    if expected < max(10, 0.02 * sample.size * sample.weight[: sample.n_events].sum()):
+        return {}
+    return {
+        "sizes_cut_off": f"No event smaller than {np.exp(smallest):.3g} is recorded, where the detection curve expects "
+        f"{expected:.0f}. If the record has a minimum size, what is said of missed events is unreliable: use "
+        "detection='threshold' with that size."
+    }
+
+
+def of_event_share(share: float) -> dict[str, str]:
+    """The model can place missed events only among the zero rows."""
+    if share < _FULLEST_SHARE:
+        return {}
+    return {
+        "too_few_zeros": f"At this detection rate the recorded events stand for {share:.2g} events for each row, more "
+        "than the zero rows can hold, so occurrence is not calibrated and understates what was missed. Sample more "
+        f"zeros, for a table about {2 * share:.0f} times as long."
     }

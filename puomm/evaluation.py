@@ -1,70 +1,85 @@
 """Scores on held-out rows. Preprocessing and every choice are made inside each training set."""
 
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping
 from copy import copy
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from puomm import metrics
 from puomm._numerics import Array
 from puomm.base import TwoPartModel
-from puomm.parallel import parallel_map
+from puomm.errors import FitWarning
+from puomm.estimator import PUOMM
+from puomm.fastpath import LARGEST_TEST_SHARE, ROWS_PER_COEFFICIENT, FastPath
+from puomm.preprocessing import Scaling, check_both_kinds
+from puomm.scores import distribution_scores, size_scores
 from puomm.splits import Rows, others
 
-PAPER_SCORES = {"mad": metrics.mad, "rmse": metrics.rmse, "smape": metrics.smape}
 
+def split_scorer(models: Mapping[str, TwoPartModel], X: pd.DataFrame, z: Array) -> Callable[[Rows], pd.DataFrame]:
+    """A function from a set of test rows to each model's scores on them, beside the constants `zero` and `mean`.
 
-@dataclass
-class Evaluation:
-    """`scores` has a row for each model and split. `findings` counts the splits with each (model, diagnostic)."""
-
-    scores: pd.DataFrame
-    findings: Counter[tuple[str, str]]
-
-
-def evaluate(
-    models: Mapping[str, TwoPartModel],
-    X: pd.DataFrame,
-    z: Array,
-    tests: Sequence[Rows],
-    advance: Callable[[], None] | None = None,
-) -> Evaluation:
-    """Fit each model without each set of test rows, and score it on them beside the constants `zero` and `mean`."""
+    A PU-OMM has a second row for its predictive median, which is what MAD rewards. The frame's `attrs` hold, by model,
+    its `findings`, its `calibration` table and its `coefficients`.
+    """
     fitters = {name: split_fitter(model, X, z) for name, model in models.items()}
 
-    def one_split(number: int) -> Evaluation:
-        test, rows, findings = tests[number], [], Counter[tuple[str, str]]()
-        features, observed = X.iloc[test], z[test]
+    def score(test: Rows) -> pd.DataFrame:
+        features, observed, rows = X.iloc[test], z[test], {}
+        extras: dict[str, dict] = {"findings": {}, "calibration": {}, "coefficients": {}}
         for name, fit in fitters.items():
             model = fit(test)
-            findings.update((name, code) for code in model.diagnostics_)
-            rate = {"detection_rate": getattr(model, "detection_rate_", None) or np.nan}
-            rows.append({"model": name, "split": number} | _sizes(observed, model.predict(features)) | rate)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", FitWarning)  # an infinite mean shows in the scores themselves
+                mean = model.predict(features)
+            further, calibration = distribution_scores(model, features, observed)
+            rate = getattr(model, "detection_rate_", None) or np.nan
+            rows[name] = size_scores(observed, mean) | further | {"detection_rate": rate}
+            if isinstance(model, PUOMM):
+                rows[f"{name}-median"] = size_scores(observed, model.predict_quantile(features, 0.5))
+            extras["findings"][name], extras["calibration"][name] = list(model.diagnostics_), calibration.tolist()
+            extras["coefficients"][name] = [*model.magnitude_coef_, *model.occurrence_coef_]
         for name, constant in (("zero", 0.0), ("mean", z[others(test, len(z))].mean())):
-            rows.append({"model": name, "split": number} | _sizes(observed, np.full(len(test), constant)))
-        return Evaluation(pd.DataFrame(rows), findings)
+            rows[name] = size_scores(observed, np.full(len(test), constant))
+        frame = pd.DataFrame([{"model": name} | row for name, row in rows.items()])
+        frame.attrs = extras
+        return frame
 
-    parts = parallel_map(one_split, range(len(tests)), advance)
-    scores = pd.concat([part.scores for part in parts], ignore_index=True)
-    return Evaluation(scores, sum((part.findings for part in parts), Counter()))
+    return score
 
 
 def split_fitter(model: TwoPartModel, X: Any, z: Array) -> Callable[[Rows], TwoPartModel]:
     """A function from a set of test rows to the model fitted on all the others."""
     template = clone(model)
     features, sizes, weight = template._checked(X, z, None, reset=True)
+    features = np.ascontiguousarray(features)  # every split gathers rows
+    fast = _fast_path(template, features, sizes, weight)
 
     def fit(test: Rows) -> TwoPartModel:
-        train = others(test, len(sizes))
-        return copy(template)._fit_checked(features[train], sizes[train], weight[train], detailed=False)
+        fitted, in_training = copy(template), weight.copy()
+        in_training[test] = 0
+        check_both_kinds(sizes, in_training)
+        if fast is None or not isinstance(fitted, PUOMM) or len(test) > LARGEST_TEST_SHARE * len(sizes):
+            return fitted._fit_checked(features, sizes, in_training, detailed=False)
+        scaling = Scaling.fit(features, in_training, fitted.fit_intercept, fitted.standardize)
+        problem = fitted._problem(scaling.sample(features, sizes, in_training), fitted.magnitude, fitted.alpha)
+        fitted.alpha_ = fitted.alpha
+        fitted._adopt_fit(problem, fast.best_fit(problem, scaling), scaling)
+        return fitted
 
     return fit
 
 
-def _sizes(observed: Array, predicted: Array) -> dict[str, float]:
-    return {name: score(observed, predicted) for name, score in PAPER_SCORES.items()}
+def _fast_path(model: TwoPartModel, X: Array, z: Array, weight: Array) -> FastPath | None:
+    """The fast path is for the paper's model and rule, with at most a ridge penalty, on enough rows."""
+    if not (isinstance(model, PUOMM) and model._rule() == "brier" and model.l1_ratio == 0 and not model.shrink_towards):
+        return None
+    enough = min((z > 0).sum(), (z == 0).sum()) >= ROWS_PER_COEFFICIENT * (X.shape[1] + 1)
+    if not (enough and (model.magnitude, model.solver) == ("exponential", "newton") and model._alpha_is_given()):
+        return None
+    scaling = Scaling.fit(X, weight, model.fit_intercept, model.standardize)
+    sample = scaling.sample(X, z, weight)
+    return FastPath(model._problem(sample, model.magnitude, model.alpha), scaling, model._rates(sample), model.tol)

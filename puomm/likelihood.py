@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from puomm._numerics import Array, softplus
 from puomm.detection import Detection
@@ -21,9 +22,7 @@ from puomm.magnitudes import Magnitude
 
 ETA, A, SHAPE, RATE = range(4)
 
-# Shapes beyond this are degenerate (all sizes alike), and narrower than the quadrature's lattice.
-_LOG_SHAPE_RANGE = (-2.5, 5.0)
-_ROWS_PER_BLOCK = 8192
+_ROWS_PER_BLOCK = 4096
 
 
 class RowTerms(NamedTuple):
@@ -88,11 +87,22 @@ class Sample:
     def width(self) -> int:
         return self.design.shape[1]
 
-    def blocks(self) -> Iterator[slice]:
+    def subset(self, chosen: NDArray[np.bool_]) -> "Sample":
+        share = self.weight[chosen].sum()
+        events = self.log_z[chosen[: self.n_events]]
+        return Sample(self.design[chosen], events, self.weight[chosen] / share, float(self.size * share))
+
+    def dealt(self, hands: int) -> NDArray[np.int64]:
+        """Each row's hand. Events are dealt in order of size, so that all hands have large ones, and then the zeros."""
+        shuffled = np.sin(1e4 * self.design.sum(axis=1))  # an order that does not depend on the order of the rows
+        sizes = np.pad(self.log_z, (0, len(shuffled) - self.n_events), constant_values=np.inf)
+        return np.argsort(np.lexsort([shuffled, sizes])) % hands
+
+    def blocks(self, rows: int = _ROWS_PER_BLOCK) -> Iterator[slice]:
         """Runs of rows that are all events or all zeros, and small enough to stay in the processor's cache."""
         for start, stop in ((0, self.n_events), (self.n_events, len(self.design))):
-            for first in range(start, stop, _ROWS_PER_BLOCK):
-                yield slice(first, min(first + _ROWS_PER_BLOCK, stop))
+            for first in range(start, stop, rows):
+                yield slice(first, min(first + rows, stop))
 
 
 @dataclass(frozen=True)
@@ -127,7 +137,8 @@ class Likelihood:
         return float(w[-1] if self.free_rate else np.log(self.rate))
 
     def value(self, w: Array) -> float:
-        if self.free_shape and not _LOG_SHAPE_RANGE[0] <= w[self.slots[SHAPE]][0] <= _LOG_SHAPE_RANGE[1]:
+        lowest, highest = self.family.log_shape_range
+        if self.free_shape and not lowest <= w[self.slots[SHAPE]][0] <= highest:
             return np.inf
         return float(sum(weight @ terms.loss for _, weight, terms in self._terms(w)))
 

@@ -17,6 +17,8 @@ class Magnitude(ABC):
     shape: float = 1.0
     name: ClassVar[str]
     has_shape: ClassVar[bool] = True
+    # Beyond this a family is degenerate (all sizes alike), and narrower than the quadrature's lattice.
+    log_shape_range: ClassVar[tuple[float, float]] = (-2.5, 12.0)
 
     @abstractmethod
     def log_density(self, t: Array) -> Jet:
@@ -66,6 +68,7 @@ class Gamma(Magnitude):
     """Gamma sizes with mean exp(eta)."""
 
     name: ClassVar[str] = "gamma"
+    log_shape_range: ClassVar[tuple[float, float]] = (-9.0, 7.0)
 
     def log_density(self, t: Array) -> Jet:
         k, v = self.shape, safe_exp(t)

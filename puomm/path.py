@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +38,7 @@ class Problem:
 
     likelihood: Likelihood
     penalty: Penalty
-    solve: Callable[[Likelihood, Penalty, Array], Solution]
+    solve: Callable[..., Solution]  # (likelihood, penalty, start), and optionally tol
     has_intercept: bool
 
     def start(self) -> Array:
@@ -51,6 +52,23 @@ class Problem:
         if likelihood.free_shape:
             w[2 * sample.width] = np.log(shape)
         return w
+
+    def slopes(self) -> list[slice]:
+        """Where beta's and theta's coefficients lie, without their intercepts."""
+        width = self.likelihood.sample.width
+        return [slice(start + self.has_intercept, start + width) for start in (0, width)]
+
+    def with_ridge(self, alphas: Array) -> "Problem":
+        l2 = np.zeros_like(self.penalty.l2)
+        for block, alpha in zip(self.slopes(), alphas, strict=True):
+            l2[block] = alpha
+        return replace(self, penalty=replace(self.penalty, l2=l2))
+
+    def roughly(self, tol: float, max_iter: int | None = None) -> "Problem":
+        return replace(self, solve=partial(self.solve, tol=tol, max_iter=max_iter))
+
+    def at_rate(self, rate: float) -> "Problem":
+        return replace(self, likelihood=replace(self.likelihood, rate=rate))
 
     def fit(self, rate: float, start: Array) -> RateFit:
         likelihood = replace(self.likelihood, rate=rate)
@@ -81,15 +99,20 @@ class Problem:
         best = int(np.argmin([fit.solution.objective for fit in path]))
         if best in (0, len(path) - 1):
             return path[best]
-        start = np.append(path[best].solution.w, np.log(path[best].rate))
+        refined = self.refine_rate(path[best])
+        return refined if refined.solution.converged and path[0].rate < refined.rate < path[-1].rate else path[best]
+
+    def refine_rate(self, fit: RateFit) -> RateFit:
+        """The nearest maximum of the likelihood in all parameters, the rate among them."""
+        start = np.append(fit.solution.w, np.log(fit.rate))
         joint = self.solve(self.free_rate(), self.penalty.resized(len(start)), start)
-        if not (joint.converged and np.log(path[0].rate) < joint.w[-1] < np.log(path[-1].rate)):
-            return path[best]
-        return self.fit(np.exp(joint.w[-1]), joint.w[:-1])
+        return self.fit(np.exp(np.clip(joint.w[-1], -200, 200)), joint.w[:-1])
 
     def profile(self, path: Sequence[RateFit], best: RateFit, level: float) -> RateProfile:
         """The outermost rates whose profile likelihood is within the chi-squared limit of the best."""
-        limit = best.solution.objective + stats.chi2.ppf(level, 1) / (2 * self.likelihood.sample.size)
+        limit = min(fit.solution.objective for fit in [*path, best]) + stats.chi2.ppf(level, 1) / (
+            2 * self.likelihood.sample.size
+        )
         fits = sorted([*path, best], key=lambda fit: fit.rate)
         inside = [i for i, fit in enumerate(fits) if fit.solution.objective <= limit]
 
@@ -104,8 +127,8 @@ class Problem:
             return float(np.exp(optimize.brentq(excess, *sorted(known), xtol=1e-4)))
 
         first, last = inside[0], inside[-1]
-        low = 0.0 if first == 0 else crossing(fits[first], fits[first - 1])
-        high = np.inf if last == len(fits) - 1 else crossing(fits[last], fits[last + 1])
+        low = 0.0 if first == 0 or best.rate < fits[first].rate else crossing(fits[first], fits[first - 1])
+        high = np.inf if last == len(fits) - 1 or best.rate > fits[last].rate else crossing(fits[last], fits[last + 1])
         return RateProfile(best.rate, low, high)
 
 

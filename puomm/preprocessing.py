@@ -10,7 +10,7 @@ from puomm._numerics import Array
 from puomm.errors import DataError
 from puomm.likelihood import Sample
 
-_ROWS_PER_BLOCK = 16_384
+_ROWS_PER_BLOCK = 1024  # so that temporary arrays stay in the processor's cache
 
 
 def check_sizes(z: ArrayLike) -> Array:
@@ -107,12 +107,25 @@ class Scaling:
 
     def sample(self, X: Array, z: Array, weight: Array) -> Sample:
         order = np.concatenate([np.flatnonzero((z > 0) & (weight > 0)), np.flatnonzero((z == 0) & (weight > 0))])
-        design = np.ones((len(order), X.shape[1] + self.has_intercept))
+        design, shrink = np.empty((len(order), X.shape[1] + self.has_intercept)), 1 / self.scale
+        design[:, 0] = 1.0
         for first in range(0, len(order), _ROWS_PER_BLOCK):
             rows = slice(first, first + _ROWS_PER_BLOCK)
-            design[rows, int(self.has_intercept) :] = (X[order[rows]] - self.centre) / self.scale
+            np.multiply(X[order[rows]] - self.centre, shrink, out=design[rows, int(self.has_intercept) :])
         sizes = z[order]
         return Sample(design, np.log(sizes[sizes > 0]), weight[order] / weight.sum(), float(weight.sum()))
+
+    def from_other(self, other: "Scaling") -> Array:
+        """The matrix that takes coefficients of another scaling's design to this one's, predictions unchanged."""
+        ratio = np.where(np.isfinite(self.scale), self.scale, 0.0) / other.scale
+        matrix = np.diag(np.concatenate([[1.0], ratio]))
+        matrix[0, 1:] = (self.centre - other.centre) / other.scale
+        return matrix if self.has_intercept else matrix[1:, 1:]
+
+    def coefficients(self, w: Array) -> Array:
+        """From parameter vectors to shape (..., 2, 1 + p): beta and theta on the scale given, intercept first."""
+        matrix = self.to_given_scale()
+        return w[..., : 2 * matrix.shape[1]].reshape(*w.shape[:-1], 2, -1) @ matrix.T
 
     def to_given_scale(self) -> Array:
         """The matrix that takes coefficients of the design to (intercept, coefficients of X)."""

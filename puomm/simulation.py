@@ -15,8 +15,10 @@ from puomm.baselines import LogisticGamma, LogisticLogNormal
 from puomm.errors import DataError
 from puomm.estimator import PUOMM
 from puomm.parallel import parallel_map
+from puomm.preprocessing import Scaling
+from puomm.solvers import projected_gradient
 
-__all__ = ["SETTINGS", "Simulated", "generate", "run_study"]
+__all__ = ["SETTINGS", "Simulated", "generate", "run_study", "summarise"]
 
 SETTINGS = {1: "correctly specified", 2: "log-normal sizes", 3: "threshold detection"}
 TRUE_RATE = 0.24
@@ -86,7 +88,12 @@ def run_study(
         return rows
 
     cases = [(setting, number) for setting in settings for number in range(trials)]
-    return pd.DataFrame([row for rows in parallel_map(trial, cases, advance) for row in rows])
+    scores = []
+    for rows in parallel_map(trial, cases):
+        scores += rows
+        if advance:
+            advance()
+    return pd.DataFrame(scores)
 
 
 def _methods(setting: int) -> dict[str, TwoPartModel]:
@@ -116,3 +123,25 @@ def _scores(model: TwoPartModel, test: Simulated) -> dict[str, float]:
         "smape": metrics.smape(test.y, size),
         "detection_rate": getattr(model, "detection_rate_", None) or np.nan,
     }
+
+
+def summarise(trials: pd.DataFrame) -> pd.DataFrame:
+    """Each score's mean over the trials and its standard error, by setting, method and n."""
+    grouped = trials.groupby(["setting", "method", "n"], sort=False)[list(SCORES)]
+    return grouped.mean().join(grouped.sem().add_suffix("_se")).reset_index()
+
+
+def error_exponent(trials: pd.DataFrame, method: str = "pu-omm-true-lambda") -> float:
+    """The slope of log |omega-hat - omega| on log n in Setting 1. The paper's Theorem 2 puts it at about -1/2."""
+    own = trials[(trials["setting"] == 1) & (trials["method"] == method)]
+    return float(np.polyfit(np.log(own["n"]), np.log(np.hypot(own["beta_error"], own["theta_error"])), 1)[0])
+
+
+def gradient_descent_trace(n: int = 10_000, p: int = 10, seed: int = 0) -> Array:
+    """The distance of each iterate of Algorithm 1 from the optimum. The paper's Theorem 3 has it fall geometrically."""
+    data, model = generate(n, p, 1, seed), PUOMM(fit_intercept=False, standardize=False)
+    X, z, weight = model._checked(data.X, data.z, None, reset=True)
+    sample = Scaling.fit(X, weight, False, False).sample(X, z, weight)
+    problem, iterates = model._problem(sample, "exponential", 0.0).at_rate(TRUE_RATE), list[Array]()
+    projected_gradient(problem.likelihood, problem.penalty, problem.start(), 1e-7, watch=iterates.append)
+    return np.linalg.norm(np.array(iterates) - problem.fit_alone(TRUE_RATE).solution.w, axis=1)

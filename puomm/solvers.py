@@ -86,14 +86,20 @@ def newton(loss: Loss, penalty: Penalty, start: Array, tol: float, max_iter: int
 
 
 def _direction(w: Array, gradient: Array, hessian: Array, penalty: Penalty) -> Array:
-    if penalty.binds(w) and not penalty.l1.any() and gradient @ (w * penalty.in_ball) < 0:
-        return _along_sphere(w, gradient, hessian, penalty)
     free = _working_set(w, gradient, penalty.l1)
+    signed = gradient + penalty.l1 * np.sign(w)
+    # While no coefficient enters or leaves, the l1 term is linear, and the step can follow the ball's surface.
+    if penalty.binds(w) and signed @ (w * penalty.in_ball) < 0 and (w * penalty.l1)[free & (penalty.l1 > 0)].all():
+        curvature, slope = surface_curvature(w, signed, hessian, penalty)
+        along = np.zeros_like(w)
+        along[free] = -_solve(positive_definite(curvature[np.ix_(free, free)]), slope[free])
+        if (penalty.l1 * w * (w + along) >= 0).all():
+            return along
     direction = np.zeros_like(w)
     if not free.any():
         return direction
     here, in_ball, l1 = w[free], penalty.in_ball[free], penalty.l1[free]
-    curvature = _positive_definite(hessian[np.ix_(free, free)])
+    curvature = positive_definite(hessian[np.ix_(free, free)])
 
     def step(multiplier: float) -> Array:
         pull = multiplier * in_ball
@@ -108,13 +114,13 @@ def _direction(w: Array, gradient: Array, hessian: Array, penalty: Penalty) -> A
     return direction
 
 
-def _along_sphere(w: Array, gradient: Array, hessian: Array, penalty: Penalty) -> Array:
-    """Newton's step within the ball's surface, where only the curvature along the surface has to be positive."""
+def surface_curvature(w: Array, gradient: Array, hessian: Array, penalty: Penalty) -> tuple[Array, Array]:
+    """The Hessian and the gradient within the ball's surface. Only there does the curvature have to be positive."""
     normal = w * penalty.in_ball / penalty.norm(w)
     multiplier = -float(gradient @ normal) / penalty.radius
     tangent = np.eye(len(w)) - np.outer(normal, normal)
     curvature = tangent @ (hessian + np.diag(multiplier * penalty.in_ball)) @ tangent + np.outer(normal, normal)
-    return -_solve(_positive_definite(curvature), tangent @ gradient)
+    return curvature, tangent @ gradient
 
 
 def _working_set(w: Array, gradient: Array, l1: Array) -> np.ndarray:
@@ -126,7 +132,7 @@ def _working_set(w: Array, gradient: Array, l1: Array) -> np.ndarray:
     return free
 
 
-def _positive_definite(matrix: Array) -> Array:
+def positive_definite(matrix: Array) -> Array:
     """The matrix itself where it is positive definite; else with each eigenvalue replaced by its size."""
     # The tiny ridge keeps exactly collinear columns from turning rounding errors into steps.
     ridged = matrix + np.diag(1e-11 * np.abs(np.diag(matrix)) + 1e-16)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from puomm import PUOMM, LogisticGamma
-from puomm.evaluation import evaluate, split_fitter
+from puomm.evaluation import split_fitter, split_scorer
 from puomm.simulation import generate
 from puomm.splits import random_splits
 
@@ -20,13 +20,14 @@ def test_splits_are_seeded_and_of_the_size_asked():
 def test_scores_are_those_of_a_plain_loop():
     data = generate(600, 3, seed=4)
     X, tests = pd.DataFrame(data.X, columns=list("abc")), random_splits(600, 3, 0.1, 0)
-    scores = evaluate({"pu-omm": PUOMM()}, X, data.z, tests).scores.set_index(["model", "split"])
-    for number, test in enumerate(tests):
+    score = split_scorer({"pu-omm": PUOMM()}, X, data.z)
+    for test in tests:
+        scores = score(test).set_index("model")
         z, train_z = data.z[test], np.delete(data.z, test)
         fitted = PUOMM().fit(X.drop(test), train_z)
         for name, predicted in (("pu-omm", fitted.predict(X.iloc[test])), ("zero", 0), ("mean", train_z.mean())):
-            assert scores.loc[(name, number), "mad"] == pytest.approx(np.abs(z - predicted).mean())
-            assert scores.loc[(name, number), "rmse"] == pytest.approx(np.sqrt(((z - predicted) ** 2).mean()))
+            assert scores.loc[name, "mad"] == pytest.approx(np.abs(z - predicted).mean())
+            assert scores.loc[name, "rmse"] == pytest.approx(np.sqrt(((z - predicted) ** 2).mean()))
 
 
 @pytest.mark.parametrize("n", [300, 6000])

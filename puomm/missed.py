@@ -1,0 +1,117 @@
+"""How many events, and how much of their size, a catalogue missed.
+
+Only recorded sizes are used. A real catalogue does not list what it missed as zeros: its zeros are pseudo-negatives
+in a number of the analyst's choosing, so nothing about totals can be read from them.
+"""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import optimize, stats
+
+from puomm._numerics import Array
+from puomm.base import check_number
+from puomm.detection import CURVES
+from puomm.errors import DataError
+from puomm.magnitudes import Gamma, LogNormal, Lomax, Magnitude
+from puomm.path import RateProfile
+from puomm.preprocessing import check_sizes
+
+_SIZE_CLASSES = 200
+
+
+def estimate_missed(
+    z: ArrayLike,
+    detection_rate: float,
+    groups: ArrayLike | None = None,
+    *,
+    rate_interval: tuple[float, float] | None = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """The recorded and the missed events and total size, with intervals: a row for each group, then "all".
+
+    Each recorded event stands for 1 / Gamma(z) events (Horvitz and Thompson). Events much smaller than any that was
+    recorded leave no trace, so the count is more often too low than too high. `rate_interval` widens the intervals
+    to those at its two ends.
+
+    >>> table = estimate_missed([0, 1.0, 1.0], detection_rate=np.log(2))
+    >>> table.loc["all", ["recorded", "missed", "missed_size"]].round(9).tolist()
+    [2.0, 2.0, 2.0]
+    """
+    sizes = check_sizes(z)
+    check_number("detection_rate", detection_rate, 0, 1e300, open_low=True)
+    check_number("level", level, 0, 1, open_low=True)
+    if not (sizes > 0).any() or (groups is not None and np.shape(groups) != sizes.shape):
+        raise DataError("estimate_missed needs at least one recorded event, and one group label for each z.")
+    labels, sizes = np.asarray(groups if groups is not None else sizes)[sizes > 0], sizes[sizes > 0]
+    members = {} if groups is None else {label: labels == label for label in np.unique(labels).tolist()}
+    low_rate, high_rate = rate_interval or (detection_rate, detection_rate)
+
+    def row(own: np.ndarray) -> dict[str, float]:
+        found = {}
+        for name, worth in (("", np.ones(len(sizes))), ("_size", sizes)):
+            found[f"recorded{name}"] = worth[own].sum()
+            found[f"missed{name}"] = (worth * _odds_missed(sizes, detection_rate))[own].sum()
+            found[f"missed{name}_low"] = _limits(worth, _odds_missed(sizes, high_rate), own, level)[0]
+            upper = _limits(worth, _odds_missed(sizes, low_rate), own, level)[1] if low_rate > 0 else np.inf
+            found[f"missed{name}_high"] = upper
+        return found
+
+    rows = {label: row(own) for label, own in (members | {"all": np.ones(len(sizes), dtype=bool)}).items()}
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _odds_missed(sizes: Array, rate: float) -> Array:
+    return 1 / np.expm1(np.minimum(rate * sizes, 700.0))
+
+
+def _limits(worth: Array, odds: Array, own: np.ndarray, level: float) -> tuple[float, float]:
+    """Fay and Feuer's gamma interval for a weighted count. Its upper end allows for one more of the heaviest weight."""
+    total, variance = (worth * odds)[own].sum(), (worth**2 * odds * (1 + odds))[own].sum()
+    heaviest = (worth * odds).max()
+
+    def quantile(q: float, mean: float, spread: float) -> float:
+        return float(stats.gamma.ppf(q, mean**2 / spread, scale=spread / mean)) if mean > 1e-100 else 0.0
+
+    upper = quantile((1 + level) / 2, total + heaviest, variance + heaviest**2)
+    return min(quantile((1 - level) / 2, total, variance), total), max(upper, total)
+
+
+def rate_from_sizes(z: ArrayLike, level: float = 0.95) -> RateProfile:
+    """The detection rate by the profile likelihood of the recorded sizes alone, over three size families.
+
+    Few small events may mean that they are missed or that they are rare, and sizes alone can seldom tell which: the
+    interval is then open at 0, or at infinity.
+    """
+    sizes = check_sizes(z)
+    log_z = np.log(sizes[sizes > 0])
+    count, edges = np.histogram(log_z, _SIZE_CLASSES)
+    centres = np.histogram(log_z, edges, weights=log_z)[0][count > 0] / count[count > 0]
+    rates = np.linspace(-log_z.min() + 3, -np.quantile(log_z, 0.9) - 1, 30)
+    families = (LogNormal, Lomax, Gamma)
+    loss = np.min([_size_profile(family, centres, count[count > 0], rates) for family in families], axis=0)
+    inside = np.flatnonzero(loss <= loss.min() + stats.chi2.ppf(level, 1) / 2)
+    # Each end is the first rate of the grid that is ruled out.
+    high = np.inf if inside[0] == 0 else np.exp(rates[inside[0] - 1])
+    low = 0.0 if inside[-1] == len(rates) - 1 else np.exp(rates[inside[-1] + 1])
+    return RateProfile(float(np.exp(rates[loss.argmin()])), float(low), float(high))
+
+
+def _size_profile(kind: type[Magnitude], log_z: Array, count: np.ndarray, log_rates: Array) -> list[float]:
+    curve, share = CURVES["exponential"], count / count.sum()
+
+    def loss(point: Array, log_rate: float) -> tuple[float, Array]:
+        family = kind(float(np.exp(point[1])))
+        size, missed = family.log_density(log_z - point[0]), curve.log_missed(family, point[:1] + log_rate)
+        seen = max(-np.expm1(missed.value[0]), 1e-300)
+        value = np.log(seen) - share @ (size.value + curve.log_seen(log_z + log_rate).value)
+        odds = (1 - seen) / seen
+        return value, np.array([share @ size.dx - odds * missed.dx[0], -share @ size.dk - odds * missed.dk[0]])
+
+    eta, shape = kind.start(log_z, share)
+    point, losses = np.array([eta, np.log(shape)]), []
+    for log_rate in log_rates:
+        found = optimize.minimize(loss, point, (log_rate,), jac=True, bounds=[(eta - 20, eta + 20), (-2.5, 3)])
+        point = found.x
+        losses.append(found.fun * count.sum())
+    return losses
