@@ -1,6 +1,7 @@
 """The one error for faults in what the user gave."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -13,6 +14,24 @@ class InputError(ValueError):
     def __str__(self) -> str:
         where, cause, remedy = self.args
         return f"{where}: {cause.rstrip('.')}. {remedy}"
+
+
+class Problems(list[InputError]):
+    """Faults gathered so that the user hears of all of them at once."""
+
+    @contextmanager
+    def collected(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.append(error)
+
+    def raise_any(self) -> None:
+        if len(self) > 1:
+            each = "".join(f"\n{number}. {error}" for number, error in enumerate(self, 1))
+            raise InputError("the study", f"has {len(self)} problems", each)
+        if self:
+            raise self[0]
 
 
 def suggestion(wanted: str, known: Iterable[str]) -> str:

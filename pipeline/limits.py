@@ -1,6 +1,6 @@
 """Bounds on input, far above real use, so that a wrong or hostile file is refused quickly. See docs/inputs.md."""
 
-UNPACKED_BYTES = 50 * 1024**3  # GlobFire's whole global record unpacks to less than half of this
+UNPACKED_BYTES = 50 * 1024**3
 ARCHIVE_MEMBERS = 200_000
 ARCHIVE_DEPTH = 3
 VERTICES_IN_A_SHAPE = 5_000_000

@@ -85,7 +85,7 @@ def _places(
         for _ in range(_ROUNDS if len(parts) else 0):
             if found.shape[1] >= count:
                 break
-            lon, lat = uniform_points(parts, min(count + 50, 250_000) * (20 if crowded else 3), rng)
+            lon, lat = _uniform_points(parts, min(count + 50, 250_000) * (20 if crowded else 3), rng)
             found = np.hstack([found, np.array([lon, lat])[:, ~_too_near(lon, lat, tree, settings)]])
         if found.shape[1] >= count:
             return found[:, :count]
@@ -96,7 +96,7 @@ def _places(
     raise InputError("[negatives]", cause, "Make the buffer smaller, or the region larger.")
 
 
-def uniform_points(parts: Shapes, proposals: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+def _uniform_points(parts: Shapes, proposals: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Up to `proposals` points, uniform by area on the ellipsoid. Each part has its own box, for islands."""
     west, south, east, north = shapely.bounds(parts).T
     low, high = np.sin(np.radians(south)), np.sin(np.radians(north))
@@ -108,6 +108,14 @@ def uniform_points(parts: Shapes, proposals: int, rng: np.random.Generator) -> t
     kept = rng.random(proposals) < ((1 - geodesy.WGS84.es) / (1 - geodesy.WGS84.es * sine**2)) ** 2
     kept &= shapely.contains_xy(parts[part], lon, lat)
     return lon[kept], lat[kept]
+
+
+def scattered_points(region: Region, years: tuple[int, int], count: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Dated points, uniform over the region and the years, without regard to fires."""
+    lon, lat = _places(region, np.array([], dtype=object), count, NegativeSettings(), rng, years[0])
+    first, end = (np.datetime64(f"{year}-01-01") for year in (years[0], years[1] + 1))
+    dates = first + rng.integers((end - first).astype(int), size=count)
+    return pd.DataFrame({"lon": geodesy.wrap(lon), "lat": lat, "date": dates.astype("datetime64[ms]")})
 
 
 def _too_near(lon: Floats, lat: Floats, tree: shapely.STRtree, settings: NegativeSettings) -> np.ndarray:

@@ -18,7 +18,7 @@ from pipeline.errors import InputError, listed
 from pipeline.geodesy import Floats
 from pipeline.io import rasters
 from pipeline.io.rasters import Mosaic, Tile
-from pipeline.settings import Crs, Paths, Section
+from pipeline.settings import Crs, SourceSection
 
 COAST_REACH_KM = 5.0  # or one and a half cells, if that is more
 FARTHEST_KM = 2000.0
@@ -29,8 +29,7 @@ _SEARCH_KM = (25.0, 100.0, 250.0, 700.0, FARTHEST_KM)
 _ANY_YEAR = 0
 
 
-class PopulationSettings(Section):
-    path: Paths | None = None
+class PopulationSettings(SourceSection):
     crs: Crs | None = None
     high_density: float = Field(default=300.0, gt=0)
     low_density: float = Field(default=10.0, ge=0)

@@ -28,13 +28,15 @@ class RegionSettings(Section):
     layer: str | None = None
     where: str | None = None
     crs: Crs | None = None
+    split_by: str | None = None
+    credit: str | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if sum(value is not None for value in (self.path, self.bbox, self.name)) != 1:
             raise ValueError("needs exactly one of path, bbox and name")
-        if not self.path and (self.layer or self.where or self.crs):
-            raise ValueError("has layer, where or crs, which apply only to a path")
+        if not self.path and (self.layer or self.where or self.crs or self.split_by):
+            raise ValueError("has layer, where, crs or split_by, which apply only to a path")
         if self.bbox:
             west, south, east, north = self.bbox
             if not (-90 <= south < north <= 90 and west != east and -180 <= min(west, east) <= max(west, east) <= 360):
@@ -80,8 +82,8 @@ def read_region(settings: RegionSettings) -> Region:
     if settings.bbox:
         west, south, east, north = settings.bbox
         return region_of(np.array([shapely.box(west, south, east + 360 * (west > east), north)]))
-    layer = boundary_layer(settings)
-    shapes = boundary_shapes(layer, settings)
+    layer = _boundary_layer(settings)
+    shapes = _boundary_shapes(layer, settings)
     chosen = where.matches(layer.table, settings.where) if settings.where else np.ones(len(shapes), dtype=bool)
     if not chosen.any():
         cause = f"none of its {len(shapes)} rows meets where = {settings.where!r}"
@@ -93,7 +95,19 @@ def read_region(settings: RegionSettings) -> Region:
     return region_of(shapes[chosen], layer.table.notes)
 
 
-def boundary_layer(settings: RegionSettings) -> Layer:
+def split_region(settings: RegionSettings) -> dict[str, RegionSettings]:
+    """One region for each value of the column `split_by`."""
+    table = _boundary_layer(settings).table
+    column = table.require(settings.split_by or "", "split_by")
+    values = table.text(column)[where.matches(table, settings.where) if settings.where else slice(None)]
+    if values.empty or (values == "").any():
+        raise InputError(table.label, f"has no rows, or rows with an empty '{column}'", "Correct `where` or split_by.")
+    conditions = {value: where.equals(column, value) for value in sorted(values.unique())}
+    both = {value: f"({settings.where}) AND {own}" if settings.where else own for value, own in conditions.items()}
+    return {value: settings.model_copy(update={"where": own, "split_by": None}) for value, own in both.items()}
+
+
+def _boundary_layer(settings: RegionSettings) -> Layer:
     with TemporaryDirectory() as scratch:
         layers = [
             layer
@@ -108,7 +122,7 @@ def boundary_layer(settings: RegionSettings) -> Layer:
     return layers[0]
 
 
-def boundary_shapes(layer: Layer, settings: RegionSettings) -> Shapes:
+def _boundary_shapes(layer: Layer, settings: RegionSettings) -> Shapes:
     """Each row's valid polygons. An edge that leaps over 180 degrees is taken the short way round."""
     if layer.crs and layer.crs.is_projected:
         # An edge that is straight on the map is a curve in degrees.

@@ -37,3 +37,11 @@ Paths = Annotated[list[str], BeforeValidator(_anchored)]
 Crs = Annotated[
     str, BeforeValidator(lambda value: f"EPSG:{value}" if str(value).isdigit() else value), AfterValidator(_known_crs)
 ]
+
+
+class SourceSection(Section):
+    """A section whose data are local files, or a provider's."""
+
+    path: Paths | None = None
+    source: str | None = None
+    credit: str | None = None  # of local files, for the report

@@ -11,7 +11,7 @@ from pipeline.errors import InputError
 from pipeline.geodesy import Floats
 from pipeline.io import rasters
 from pipeline.io.rasters import Mosaic, Tile
-from pipeline.settings import Crs, Paths, Section
+from pipeline.settings import Crs, SourceSection
 
 REACH_KM = 1.0
 PLAUSIBLE_M = (-450.0, 8900.0)  # the Dead Sea's shore and Everest
@@ -33,8 +33,7 @@ COLUMNS = [
 ]
 
 
-class TerrainSettings(Section):
-    path: Paths | None = None
+class TerrainSettings(SourceSection):
     crs: Crs | None = None
 
 
@@ -59,12 +58,18 @@ class Terrain(Covariate):
         tiles = self._mosaic.tiles
         return f"{len(tiles)} raster(s), cells of about {tiles[0].cell_km[1] * 1000:.0f} m"
 
+    def elevation(self, lon: Floats, lat: Floats) -> Floats:
+        with self._mosaic as mosaic:
+            return mosaic.locate(lon, lat).value
+
     def sample(self, points: pd.DataFrame) -> pd.DataFrame:
         lon, lat = points["lon"].to_numpy(), points["lat"].to_numpy()
         values = np.full((len(points), len(COLUMNS)), np.nan)
         notes = np.full(len(points), "", dtype=object)
         # In bands from north to south, so that a batch's blocks are still decoded when its windows are read.
-        batches = np.array_split(np.argsort(-lat, kind="stable"), max(16, len(points) // _POINTS_AT_ONCE))
+        batches = np.array_split(
+            np.argsort(-lat, kind="stable"), min(len(points) // 200, 16) + len(points) // _POINTS_AT_ONCE + 1
+        )
         with self._mosaic as mosaic:
             for batch in batches:
                 cells = mosaic.locate(lon[batch], lat[batch], REACH_KM)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,10 @@ from pipeline.region import Region
 
 OUTSIDE_REGION, OUTSIDE_YEARS = "outside the region", "outside the years"
 DUPLICATE, JOINED = "same fire as another record", "joined into one fire by its id"
+NOT_YET = "after the last day with weather"
+
+# If earlier years suggest this many more fires, a year without them is over by chance less than once in 100.
+_FIRES_TO_COME = 5
 
 
 @dataclass
@@ -26,6 +31,7 @@ class Catalogue:
     dropped: pd.DataFrame
     layouts: dict[str, int]
     notes: list[str]
+    last_day: date
 
     @property
     def fires(self) -> pd.DataFrame:
@@ -33,9 +39,16 @@ class Catalogue:
 
 
 def build_catalogue(
-    files: Sequence[pd.DataFrame], region: Region, years: tuple[int, int], date_format: str | None = None
+    files: Sequence[pd.DataFrame],
+    region: Region,
+    years: tuple[int, int],
+    date_format: str | None = None,
+    until: date | None = None,
 ) -> Catalogue:
-    """Date the records, count each fire once, and place it in a year and in or outside the region."""
+    """Date the records, count each fire once, and place it in a year and in or outside the region.
+
+    `until` makes the study open-ended: it then stops on that day, or earlier if the records do.
+    """
     records = pd.concat(files, ignore_index=True).assign(detail="")
     records.attrs = {}
     notes = [note for file in files for note in file.attrs["notes"]]
@@ -50,6 +63,8 @@ def build_catalogue(
     _join_rows(records)
     nested = _merge_duplicates(records)
     records.loc[remaining().index[~remaining()["date"].dt.year.between(*years)], "reason"] = OUTSIDE_YEARS
+    if until:
+        records.loc[remaining().index[remaining()["date"] > pd.Timestamp(until)], "reason"] = NOT_YET
 
     perimeters = _located(remaining(), region)
     records.loc[perimeters.index[~perimeters["inside"]], "reason"] = OUTSIDE_REGION
@@ -61,9 +76,22 @@ def build_catalogue(
             f"{count} fires lie mostly within a larger perimeter of the same season, as the members of a complex do. "
             "They are kept as fires of their own; `where` can leave out either kind."
         )
+    last_day = _last_day_covered(perimeters["date"], until) if until else date(years[1], 12, 31)
+    if (last_day.month, last_day.day) != (12, 31):
+        notes.append(f"{last_day.year} is unfinished: its pseudo-negatives are dated up to {last_day}.")
     layouts = Counter(layout for file in files for layout in file.attrs["layouts"])
     perimeters = perimeters.sort_values(["date", "lon", "lat", "z_km2", "id"]).reset_index(drop=True)
-    return Catalogue(perimeters, dropped.reset_index(drop=True), dict(layouts), notes)
+    return Catalogue(perimeters, dropped.reset_index(drop=True), dict(layouts), notes, last_day)
+
+
+def _last_day_covered(dates: pd.Series, until: date) -> date:
+    """A catalogue does not say where it ends. Its last year counts as whole unless fires are plainly still to come."""
+    last = dates.max()
+    earlier = dates[dates.dt.year < last.year].dt.day_of_year
+    later_in_the_year = (earlier > last.day_of_year).sum() / max((earlier <= last.day_of_year).sum(), 1)
+    expected = later_in_the_year * (len(dates) - len(earlier))
+    unfinished = expected >= _FIRES_TO_COME or last.year == date.today().year
+    return min(until, last.date() if unfinished else date(last.year, 12, 31))
 
 
 def _date(records: pd.DataFrame, date_format: str | None) -> None:

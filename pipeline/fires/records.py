@@ -16,7 +16,7 @@ from pipeline.io import archives, tables, vectors, where
 from pipeline.io.archives import Member
 from pipeline.io.tables import Table
 from pipeline.io.vectors import Box, Layer
-from pipeline.settings import Crs, Paths, Section
+from pipeline.settings import Crs, SourceSection
 
 SUFFIXES = vectors.SUFFIXES | tables.SUFFIXES | archives.SUFFIXES
 KM2_PER_UNIT = {"acre": 0.0040468564224, "ha": 0.01, "km2": 1.0, "m2": 1e-6}
@@ -27,8 +27,7 @@ _LARGEST_FIRE_KM2 = 1_000_000
 _LON_NAMES, _LAT_NAMES = ("longitude", "lon", "long", "lng"), ("latitude", "lat")
 
 
-class FireSettings(Section):
-    path: Paths | None = None
+class FireSettings(SourceSection):
     layer: str | None = None
     crs: Crs | None = None
     swap_axes: bool = False

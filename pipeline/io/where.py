@@ -16,7 +16,7 @@ _ALLOWED = (sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION)
 def matches(table: Table, condition: str) -> NDArray[np.bool_]:
     """Which rows meet the condition. Column names match in any letter case."""
     # SQLite would take a misspelt "name" for a string, and quietly match nothing; `name` is always a column.
-    condition = re.sub(r"('(?:[^']|'')*')|\"([^\"`]*)\"", lambda found: found[1] or f"`{found[2]}`", condition)
+    condition = re.sub(r"('(?:[^']|'')*'|`[^`]*`)|\"([^\"`]*)\"", lambda found: found[1] or f"`{found[2]}`", condition)
     used = [column for column in table.frame.columns if column.lower() in condition.lower()]
     names = ["`" + column.replace("`", "``") + "` NUMERIC" for column in used]
     cells = [table.numbers(c, strict=False) if table.holds_numbers(c) else table.text(c) for c in used]
@@ -35,3 +35,8 @@ def matches(table: Table, condition: str) -> NDArray[np.bool_]:
         remedy = f"Write it like NAME = 'text' AND SIZE > 2. The columns are {listed(table.frame.columns, 25)}."
         raise InputError(table.label, f"the condition in `where` fails ({error})", remedy) from error
     return np.isin(np.arange(len(table.frame)), found)
+
+
+def equals(column: str, value: str) -> str:
+    """A condition in which both the column's name and the value are only ever text."""
+    return "`{}` = '{}'".format(column.replace("`", "``"), value.replace("'", "''"))

@@ -3,17 +3,17 @@
 from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from pipeline import geodesy, limits
 from pipeline.covariate import NOTE, Column, Covariate
 from pipeline.errors import listed
 from pipeline.geodesy import Floats
-from pipeline.settings import Paths, Section
+from pipeline.settings import SourceSection
 from pipeline.weather import daily, fields
 from pipeline.weather.daily import DAY, QUANTITIES, Days
 from pipeline.weather.grid import Ints
@@ -30,12 +30,20 @@ _MEANINGS = {
 }
 
 
-class WeatherSettings(Section):
-    path: Paths | None = None
+class WeatherSettings(SourceSection):
     product: Literal["era-interim", "era5", "era5-land", "gridmet", "daily"]
     windows: Annotated[
         list[Annotated[int, Field(ge=1, le=limits.WINDOW_DAYS)]], AfterValidator(lambda days: sorted(set(days)))
     ] = Field(default=[1, 2, 3, 7, 14, 30, 60, 90], min_length=1)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _product_of_source(cls, values: Any) -> Any:
+        if isinstance(values, dict) and isinstance(source := values.get("source"), str) and source in PRODUCTS:
+            if values.get("product", source) != source:
+                raise ValueError(f"has source = {source!r}, but another product; remove product")
+            return values | {"product": source}
+        return values
 
 
 class Weather(Covariate):

@@ -1,0 +1,105 @@
+"""ERA-Interim and ERA5: which requests a study needs."""
+
+import calendar
+import math
+from datetime import date, timedelta
+from typing import Any
+
+from pipeline.sources.cds import ClimateDataStore
+from pipeline.sources.source import Item, Need
+
+Area = tuple[float, float, float, float]
+
+_ERA5_LAG = timedelta(days=6)  # five days, and the last of them is incomplete
+_ERA5_PROVISIONAL = timedelta(days=110)
+
+
+def _area(need: Need, step: float) -> Area:
+    """North, west, south and east, widened to the product's own nodes so that nothing is interpolated twice."""
+    west, south, east, north = need.region.bounds
+    west, south = (math.floor(edge / step) * step for edge in (west, south))
+    east, north = (math.ceil(edge / step) * step for edge in (east, north))
+    return north, west, south, min(east, west + 360 - step)
+
+
+def _size(area: Area, step: float, fields: int) -> float:
+    return 2 * fields * ((area[0] - area[2]) / step + 1) * ((area[3] - area[1]) / step + 1) + 30_000
+
+
+def _label(area: Area) -> str:
+    return "_".join(f"{edge:g}" for edge in area)
+
+
+class EraInterim(ClimateDataStore):
+    name = "era-interim"
+    dataset = "reanalysis-era-interim"
+    credit = "ERA-Interim (Dee et al. 2011), ECMWF, through the Copernicus Climate Data Store"
+
+    def plan(self, need: Need) -> list[Item]:
+        if need.open_ended:
+            raise self.fault("ended on 2019-08-31, so it cannot follow new fires", 'Use source = "era5".')
+        years, area = self.covered_years(need, 1979, 2018, 'use source = "era5"'), _area(need, 0.75)
+        start = max(need.first_day.replace(day=1), date(1979, 1, 1))
+        spans = [(max(start, date(year, 1, 1)), date(year, 12, 31)) for year in range(start.year, years[-1] + 1)]
+        return [
+            Item(
+                f"{first}_{last}_{kind}_{_label(area)}.nc",
+                f"{self.base}/{self.dataset}",
+                _size(area, 0.75, per_day * ((last - first).days + 1)),
+                request={"first": first, "last": last, "area": area, "type": kind},
+            )
+            for first, last in spans
+            for kind, per_day in (("an", 8), ("fc", 2))
+        ]
+
+    def request_for(self, item: Item, first: date, last: date) -> dict[str, Any]:
+        # The 12-hour forecast from noon closes the day, so no further day is needed.
+        by_type = {
+            "an": {"time": "00/06/12/18", "step": "0", "param": "167.128/168.128"},
+            "fc": {"time": "00/12", "step": "12", "param": "228.128"},
+        }
+        return by_type[item.request["type"]] | {
+            "type": item.request["type"],
+            "levtype": "sfc",
+            "stream": "oper",
+            "grid": "0.75/0.75",
+            "area": "/".join(f"{edge:g}" for edge in item.request["area"]),
+            "date": f"{first}/to/{last}",
+            "data_format": "netcdf",
+        }
+
+
+class Era5(ClimateDataStore):
+    name = "era5"
+    dataset = "reanalysis-era5-single-levels"
+    credit = "ERA5 (Hersbach et al. 2020), Copernicus Climate Change Service"
+
+    def plan(self, need: Need) -> list[Item]:
+        available, area = date.today() - _ERA5_LAG, _area(need, 0.25)
+        last_year = available.year if need.open_ended else (available - timedelta(days=1)).year - 1
+        years = self.covered_years(need, 1940, last_year, 'end them with "latest"')
+        # The first hour of the next day closes the last day's precipitation.
+        first, end = max(need.first_day.replace(day=1), date(1940, 1, 1)), min(date(years[-1] + 1, 1, 1), available)
+        items = []
+        while first <= end:
+            month_end = first.replace(day=calendar.monthrange(first.year, first.month)[1])
+            last, closing = min(month_end, end), first.year > years[-1]
+            name = f"{first:%Y-%m}{'-01' * closing}_{_label(area)}.nc"
+            size, request = _size(area, 0.25, 72 * last.day), {"first": first, "last": last, "area": area}
+            final_after = month_end + _ERA5_PROVISIONAL
+            items.append(Item(name, f"{self.base}/{self.dataset}", size, final_after=final_after, request=request))
+            first = month_end + timedelta(days=1)
+        return items
+
+    def request_for(self, item: Item, first: date, last: date) -> dict[str, Any]:
+        return {
+            "product_type": ["reanalysis"],
+            "variable": ["2m_temperature", "2m_dewpoint_temperature", "total_precipitation"],
+            "year": [str(first.year)],
+            "month": [f"{first.month:02d}"],
+            "day": [f"{day:02d}" for day in range(first.day, last.day + 1)],
+            "time": [f"{hour:02d}:00" for hour in range(24)],
+            "area": list(item.request["area"]),
+            "data_format": "netcdf",
+            "download_format": "unarchived",  # a zip comes all the same, as the variables are of two kinds
+        }

@@ -1,0 +1,189 @@
+"""HTTP that resumes, retries within a bounded time, and keeps tokens to their own host."""
+
+import json
+import logging
+import os
+import threading
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
+from pathlib import Path
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+
+import httpx
+
+from pipeline.errors import first_line
+
+log = logging.getLogger("puomm")
+logging.getLogger("httpx").setLevel(logging.WARNING)  # it would log signed addresses
+Result = TypeVar("Result")
+
+TRANSIENT_STATUS = frozenset({408, 425, 429, 500, 502, 503, 504})
+FIRST_WAIT_SECONDS = 1.0
+
+
+class DownloadError(OSError):
+    """A provider did not deliver. `status` is its HTTP status, if it answered."""
+
+    def __init__(self, message: str, status: int | None = None) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class TransientError(DownloadError):
+    """A fault that may pass by itself: no connection, a cut one, or a busy server."""
+
+    def __init__(self, message: str, retry_after: float = 0.0, progressed: bool = False) -> None:
+        super().__init__(message)
+        self.retry_after, self.progressed = retry_after, progressed
+
+
+def shown(url: object) -> str:
+    """An address without its login and query, which may be secret."""
+    parts = urlsplit(str(url))
+    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
+
+
+def raise_for(status: int, headers: Mapping[str, str], url: object, detail: str = "") -> None:
+    if status < 400:
+        return
+    message = f"{shown(url)} answers {status}{f' ({detail})' * bool(detail)}"
+    if status in TRANSIENT_STATUS:
+        raise TransientError(message, _seconds(headers.get("retry-after", "")))
+    raise DownloadError(message, status)
+
+
+def _seconds(retry_after: str) -> float:
+    try:
+        if retry_after.strip().isdigit():
+            return float(retry_after)
+        return (parsedate_to_datetime(retry_after) - datetime.now(UTC)).total_seconds()
+    except (ValueError, TypeError):
+        return 0.0
+
+
+def _default_patience() -> float:
+    stated = os.environ.get("PUOMM_RETRY_SECONDS", "")
+    return float(stated) if stated.replace(".", "", 1).isdigit() else 120.0
+
+
+@dataclass
+class Transfer:
+    """`patience` is how many seconds to keep trying without getting anywhere. `advance` is told of bytes received."""
+
+    patience: float = field(default_factory=_default_patience)
+    advance: Callable[[int], None] = lambda _: None
+    stop: threading.Event = field(default_factory=threading.Event)
+    _furthest: dict[Path, int] = field(default_factory=dict)  # a server that restarts each time makes no progress
+
+    def wait(self, seconds: float) -> None:
+        if self.stop.wait(seconds):
+            raise InterruptedError("the download was stopped")
+
+    def retrying(self, attempt: Callable[[], Result]) -> Result:
+        """Call until it works, with doubling waits, or as long as the server's Retry-After asks."""
+        since, pause = time.monotonic(), FIRST_WAIT_SECONDS
+        while True:
+            try:
+                return attempt()
+            except TransientError as error:
+                if error.progressed:
+                    since, pause = time.monotonic(), FIRST_WAIT_SECONDS
+                seconds = max(pause, error.retry_after)
+                if time.monotonic() - since + seconds > self.patience:
+                    raise TransientError(f"{error}. Try again later; what has arrived is kept.") from None
+                log.info("%s; trying again in %.0f s", error, seconds)
+                self.wait(seconds)
+                pause = min(2 * pause, 60.0)
+
+    def exists(self, url: str) -> bool:
+        def attempt() -> bool:
+            with self._client() as client, client.stream("GET", url, headers={"Range": "bytes=0-0"}) as response:
+                if response.status_code != 404:
+                    raise_for(response.status_code, response.headers, url)
+                return response.status_code != 404
+
+        return self.retrying(lambda: _connected(attempt, url))
+
+    def json(self, url: str, parameters: Mapping[str, Any], check: Callable[[Any], None]) -> Any:
+        """`check` sees the reply within the retries, for servers that report faults under status 200."""
+
+        def attempt() -> Any:
+            with self._client() as client:
+                response = client.get(url, params=parameters)
+            raise_for(response.status_code, response.headers, url)
+            try:
+                document = response.json()
+            except ValueError:
+                raise DownloadError(f"{shown(url)} sent a web page or a broken reply instead of JSON") from None
+            check(document)
+            self.advance(len(response.content))
+            return document
+
+        return self.retrying(lambda: _connected(attempt, url))
+
+    def download(self, url: str, part: Path, token: str | None = None, unless_etag: str | None = None) -> str | None:
+        """Bring `part` up to the whole file, and return its ETag or "". None if it still has the ETag given."""
+        return self.retrying(lambda: self._continue(url, part, token, unless_etag))
+
+    def _client(self) -> httpx.Client:
+        # httpx drops the Authorization header when a redirect leaves the origin.
+        timeout = min(max(self.patience, 1.0), 60.0)
+        return httpx.Client(follow_redirects=True, timeout=timeout, headers={"User-Agent": "puomm"})
+
+    def _continue(self, url: str, part: Path, token: str | None, unless_etag: str | None) -> str | None:
+        state_path = part.with_name(part.name + "-state")
+        try:
+            state, have = json.loads(state_path.read_bytes()), part.stat().st_size
+        except (OSError, ValueError):
+            state, have = {}, 0
+        headers = {"Accept-Encoding": "identity"} | ({"Authorization": f"Bearer {token}"} if token else {})
+        if have and state.get("url") == shown(url):
+            # With If-Range, a file that was replaced meanwhile comes whole instead of being spliced.
+            headers |= {"Range": f"bytes={have}-"} | ({"If-Range": state["validator"]} if state["validator"] else {})
+        elif unless_etag:
+            headers["If-None-Match"] = unless_etag
+
+        def attempt() -> str | None:
+            with self._client() as client, client.stream("GET", url, headers=headers) as response:
+                if response.status_code == 304:
+                    return None
+                resumed, found = response.status_code == 206, response.headers
+                expected = f"bytes {have}-{state.get('length', 0) - 1}/{state.get('length')}"
+                if response.status_code == 416 or (resumed and found.get("content-range") != expected):
+                    part.unlink(missing_ok=True)
+                    raise TransientError(f"{shown(url)} cannot be resumed")
+                raise_for(response.status_code, found, url)
+                if not resumed:
+                    etag = "" if found.get("etag", "").startswith("W/") else found.get("etag", "")
+                    length = 0 if found.get("content-encoding") else int(found.get("content-length", 0))
+                    fresh = {"url": shown(url), "length": length, "validator": etag or found.get("last-modified")}
+                    part.unlink(missing_ok=True)
+                    state_path.write_text(json.dumps(fresh))
+                with part.open("ab") as file:
+                    for block in response.iter_bytes():
+                        self.wait(0)
+                        self.advance(file.write(block))
+                state_path.unlink()
+                return found.get("etag", "")
+
+        try:
+            return _connected(attempt, url)
+        except TransientError as error:
+            error.progressed = part.exists() and part.stat().st_size > max(have, self._furthest.get(part, 0))
+            self._furthest[part] = max(part.stat().st_size if part.exists() else 0, self._furthest.get(part, 0))
+            raise
+
+
+def _connected(attempt: Callable[[], Result], url: str) -> Result:
+    try:
+        return attempt()
+    except httpx.TooManyRedirects:
+        raise DownloadError(f"{shown(url)} redirects in a circle, as it does after a failed login", 401) from None
+    except (httpx.UnsupportedProtocol, httpx.InvalidURL, httpx.LocalProtocolError):
+        raise DownloadError(f"{shown(url)} is not a usable address, or its token holds odd characters") from None
+    except httpx.RequestError as error:
+        raise TransientError(f"{shown(url)} cannot be reached or broke off ({first_line(error)})") from None
