@@ -1,1 +1,19 @@
-"""Studies, Prefect flows, run folders, the report and the command line."""
+"""Studies, Prefect flows, run folders, the report and the command line.
+
+The public interface is the names below, and the flows in `flows.workflows`. Other modules may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from flows.notebook import InputError, build_features, fit_model, load_study, plot_points, run_study
+
+__all__ = ["InputError", "build_features", "fit_model", "load_study", "plot_points", "run_study"]
+
+
+def __getattr__(name: str) -> Any:
+    """Imported on first use, as the command line has to start without them."""
+    if name not in __all__:
+        raise AttributeError(f"module 'flows' has no attribute {name!r}")
+    return getattr(import_module("flows.notebook"), name)

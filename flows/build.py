@@ -1,13 +1,11 @@
 """The stages from a study's files to its feature table. Each reuses finished work, and none knows of Prefect."""
 
 import json
-import logging
-import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +13,7 @@ import pandas as pd
 
 from flows.cache import Cache, key_of, remove, replacing
 from flows.console import progress
+from flows.steps import Steps, parted
 from flows.study import Study
 from pipeline import features
 from pipeline.covariate import NOTE, Covariate
@@ -26,14 +25,14 @@ from pipeline.io.spreadsheets import write_csv
 from pipeline.negatives import sample_negatives
 from pipeline.region import SUFFIXES as REGION_SUFFIXES
 from pipeline.region import Region, read_region
-
-log = logging.getLogger("puomm")
+from pipeline.weather.windows import Weather
 
 ByYear = dict[int, pd.DataFrame]
 FEATURES, DROPPED, FACTS, OUTLINE = "features.parquet", "dropped.csv", "build.json", "region.geojson"
 
 # Fires this far outside the region are read, beyond the buffer: a perimeter can reach in from that far.
 _FIRE_MARGIN_KM = 100.0
+_SUFFIXES = {"region": REGION_SUFFIXES, "fires": records.SUFFIXES} | {k.name: k.suffixes for k in features.COVARIATES}
 
 
 @dataclass
@@ -45,14 +44,11 @@ class Build:
     files: dict[str, list[Path]]
     digests: dict[str, dict[str, str]]
     computed: dict[str, list] = field(default_factory=dict)
-    seconds: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, study: Study, cache: Cache) -> "Build":
-        started = time.perf_counter()
         files = source_files(study)
-        digests = cache.digests(file for group in files.values() for file in group)
-        return cls(study, cache, files, digests, seconds={"hashing": time.perf_counter() - started})
+        return cls(study, cache, files, cache.digests(file for group in files.values() for file in group))
 
     @property
     def covariates(self) -> list[str]:
@@ -79,19 +75,14 @@ class Build:
         except (OSError, ValueError, KeyError):
             return None
 
-    @contextmanager
-    def timed(self, stage: str) -> Iterator[None]:
-        started = time.perf_counter()
-        yield
-        self.seconds[stage] = time.perf_counter() - started
+
+def section_files(study: Study, name: str) -> list[Path]:
+    return resolve(getattr(study, name).path, _SUFFIXES[name])
 
 
 def source_files(study: Study) -> dict[str, list[Path]]:
     """The files of each section that has a path."""
-    suffixes = {"region": REGION_SUFFIXES, "fires": records.SUFFIXES}
-    suffixes |= {kind.name: kind.suffixes for kind in features.COVARIATES}
-    paths = {name: getattr(getattr(study, name), "path", None) for name in suffixes}
-    return {name: resolve(entries, suffixes[name]) for name, entries in paths.items() if entries}
+    return {name: section_files(study, name) for name in _SUFFIXES if getattr(getattr(study, name), "path", None)}
 
 
 def open_covariate(study: Study, name: str, files: Sequence[Path]) -> Covariate:
@@ -103,22 +94,28 @@ def fire_box(study: Study, region: Region) -> tuple[float, float, float, float]:
     return region.box(_FIRE_MARGIN_KM + (buffer.degrees * 112 if buffer.buffer_km is None else buffer.buffer_km))
 
 
-def read_fires(build: Build) -> tuple[Region, Catalogue]:
-    """The region and its fires. Each file is read once, until it changes."""
-    study, region = build.study, read_region(build.study.region)
-    box, read, build.computed["fire files"] = fire_box(study, region), [], []
-    with progress("Reading fires", len(build.files["fires"])) as advance:
-        for file in build.files["fires"]:
-            key = key_of(study.fires, box, build.content([file]))
-            if (frame := build.cache.get("records", key)) is None:
-                frame = records.read_records(file, study.fires, box)
-                build.cache.put("records", key, frame)
-                build.computed["fire files"].append(file.name)
-            read.append(frame)
+def read_fire_files(build: Build, files: Sequence[Path], region: Region) -> list[tuple[pd.DataFrame, bool]]:
+    """Each file's records, and whether it had to be read. A file is read once, until it changes."""
+    settings, box, found = build.study.fires, fire_box(build.study, region), []
+    with progress("Reading fires", len(files)) as advance:
+        for file in files:
+            key = key_of(settings, box, build.content([file]))
+            if is_new := (frame := build.cache.get("records", key)) is None:
+                build.cache.put("records", key, frame := records.read_records(file, settings, box))
+            found.append((frame, is_new))
             advance()
-    catalogue = build_catalogue(read, region, study.years, study.fires.date_format)
-    log.info("%s fires; %s records left out", f"{len(catalogue.fires):,}", f"{catalogue.dropped['records'].sum():,}")
-    return region, catalogue
+    return found
+
+
+def catalogue_of(study: Study, region: Region, read: Sequence[pd.DataFrame]) -> Catalogue:
+    """An open-ended study stops where its fires or its weather do."""
+    until = None
+    if study.is_open_ended:
+        until = date.today()
+        if study.weather and study.weather.path:
+            days = Weather(study.weather, section_files(study, "weather")).covered_days()
+            until = days[-1].item() if len(days) else until
+    return build_catalogue(read, region, study.span, study.fires.date_format, until)
 
 
 def sample_points(study: Study, region: Region, catalogue: Catalogue) -> ByYear:
@@ -126,7 +123,7 @@ def sample_points(study: Study, region: Region, catalogue: Catalogue) -> ByYear:
     points = {}
     for year in sorted(catalogue.fires["year"].unique().tolist()):
         perimeters = catalogue.perimeters[catalogue.perimeters["year"] == year]
-        negatives = sample_negatives(region, perimeters, year, study.negatives, study.seed)
+        negatives = sample_negatives(region, perimeters, year, study.negatives, study.seed, catalogue.last_day)
         points[year] = features.year_points(perimeters[perimeters["inside"]], negatives)
     return points
 
@@ -168,7 +165,10 @@ def write_table(
     table = features.assemble(pd.concat(points.values(), ignore_index=True), list(joined.values()))
     facts: dict[str, Any] = {
         "layouts": catalogue.layouts,
-        "rows_by_year": rows_by_year(table["year"], table[features.TARGET], build.study.years),
+        "last_day": catalogue.last_day.isoformat(),
+        "rows_by_year": rows_by_year(
+            table["year"], table[features.TARGET], (build.study.span[0], catalogue.last_day.year)
+        ),
         "dropped": {str(k): int(n) for k, n in catalogue.dropped.groupby("reason")["records"].sum().items()},
         "point_notes": point_notes,
         "notes": notes,
@@ -194,17 +194,27 @@ def rows_by_year(year: pd.Series, z: Any, span: tuple[int, int] | None = None) -
     return {str(each): {"fires": counts[each, True], "pseudo_negatives": counts[each, False]} for each in years}
 
 
-def build_table(build: Build) -> Path:
-    """All the stages in turn, without Prefect."""
+def build_table(build: Build, steps: Steps) -> Path:
+    """Read fires, sample pseudo-negatives, join covariates. Returns the folder in the cache that holds the table."""
     if folder := build.finished():
         return folder
-    with build.timed("fires"):
-        region, catalogue = read_fires(build)
-    with build.timed("pseudo-negatives"):
-        points = sample_points(build.study, region, catalogue)
-    columns = {}
-    for name in build.covariates:
-        with build.timed(name):
-            columns[name], build.computed[name] = join_covariate(build, name, points)
-    with build.timed("table"):
-        return write_table(build, region, catalogue, points, columns)
+    study, files = build.study, build.files["fires"]
+    region = read_region(study.region)
+    parts = parted("read fires", files, steps.workers)
+    done = steps.many({name: partial(read_fire_files, build, own, region) for name, own in parts.items()})
+    read, is_new = zip(*(each for part in done.values() for each in part), strict=True)
+    build.computed["fire files"] = [file.name for file, new in zip(files, is_new, strict=True) if new]
+    catalogue = steps.one("count each fire once", catalogue_of, study, region, read)
+    points = steps.one("sample pseudo-negatives", sample_points, study, region, catalogue)
+
+    joins = {name: parted(f"join {name}", list(points), steps.workers) for name in build.covariates}
+    joined = steps.many(
+        {
+            step: partial(join_covariate, build, name, {year: points[year] for year in years})
+            for name, parts in joins.items()
+            for step, years in parts.items()
+        }
+    )
+    columns = {name: {y: v for step in parts for y, v in joined[step][0].items()} for name, parts in joins.items()}
+    build.computed |= {name: [year for step in parts for year in joined[step][1]] for name, parts in joins.items()}
+    return steps.one("write table", write_table, build, region, catalogue, points, columns)

@@ -49,7 +49,7 @@ def key_of(*parts: Any) -> str:
 
 def _reduced(part: Any) -> Any:
     if isinstance(part, BaseModel):
-        return part.model_dump(mode="json", exclude={"path"})
+        return part.model_dump(mode="json", exclude={"path", "credit"})
     if isinstance(part, pd.DataFrame):
         rows = pd.util.hash_pandas_object(_storable(part), index=False, categorize=False).to_numpy()
         return [list(part.columns), hashlib.sha256(rows.tobytes()).hexdigest()]

@@ -3,9 +3,10 @@
 import os
 import signal
 import sys
+from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -26,31 +27,66 @@ class Decimal(StrEnum):
     comma = ","
 
 
-StudyArgument = Annotated[str, typer.Argument(metavar="STUDY", help="A study's TOML file, or a preset's name.")]
+class SplitBy(StrEnum):
+    rows = "rows"
+    blocks = "blocks"
+    years = "years"
+
+
+_STUDY_HELP = "A study's TOML file, or a preset: california, california-open."
+StudyArgument = Annotated[str, typer.Argument(metavar="STUDY", help=_STUDY_HELP)]
+Studies = Annotated[list[str], typer.Argument(metavar="STUDY...", help=f"{_STUDY_HELP} Several run side by side.")]
 TableArgument = Annotated[Path, typer.Argument(metavar="TABLE", help="A Parquet, CSV or Excel file.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where runs are kept.  [default: data/NAME]")]
+Store = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Downloads.  [default: $PUOMM_STORE or data/downloads]")
+]
+Offline = Annotated[bool, typer.Option("--offline", help="Use the downloads that are there, and ask no provider.")]
+Dask = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on Dask: 'local', or a scheduler's address.")]
 Encoding = Annotated[str | None, typer.Option(help="Of a CSV file that is not Unicode, such as cp1250.")]
 DecimalMark = Annotated[Decimal | None, typer.Option(help="The decimal mark, where the table leaves it open.")]
 
 
-def _run_flow(name: str, *arguments: Any, **options: Any) -> Any:
+def _flow(name: str, *arguments: Any, **options: Any) -> Any:
+    """Run a flow under Prefect, and show what came of it."""
     from flows.prefect_server import prefect_api
 
     with prefect_api():
-        from flows import workflows
+        from flows import summary, workflows
+        from flows.jobs import Outcome
+        from flows.regions import BAD_INPUT, RegionsFailedError
 
-        return getattr(workflows, name)(*arguments, **options)
+        try:
+            plain = {key: str(value) if isinstance(value, Path) else value for key, value in options.items()}
+            result = getattr(workflows, name)(*arguments, **plain)
+        except RegionsFailedError as error:
+            summary.show_regions(error.table)
+            _fail(error, 2 if (error.failed["status"] == BAD_INPUT).all() else 1)
+    if not isinstance(result, Outcome):
+        summary.show_regions(result)
+    elif result.is_new:
+        summary.show_run(result.run)
+    else:
+        console.say(f"There is nothing new since {result.run}")
+    return result
 
 
-def _run_study(flow: str, study: str, out: Path | None) -> Path:
+def _study_flow(name: str, studies: list[str], **options: Any) -> Any:
     from flows.build import source_files
     from flows.study import load_study
-    from flows.summary import show_run
 
-    source_files(load_study(study))  # a slip in the study should not have to wait for Prefect
-    run = _run_flow(flow, study, out and str(out))
-    show_run(run)
-    return run
+    loaded = [load_study(study) for study in studies]
+    if len(loaded) == 1:
+        source_files(loaded[0])  # a slip in a path should not have to wait for Prefect
+    return _flow(name, studies, **options)
+
+
+def _folder(study: str | None, out: Path | None) -> Path:
+    from flows.study import default_out, load_study
+
+    if not (study or out):
+        raise InputError("STUDY", "is missing", "Give a study, or its folder with --out.")
+    return out or default_out(load_study(study or "").name)
 
 
 @app.command()
@@ -67,7 +103,7 @@ def demo(
     console.say(NOTICE)
     with console.progress("Generating the region"):
         study = write_demo(out / "sources", DemoSize(fires, years), seed)
-    table = beside_truth(open_model(_run_study("run_flow", str(study), out)), study.parent)
+    table = beside_truth(open_model(_study_flow("run_flow", [str(study)], out=out).run), study.parent)
     console.say("\nThe generating model beside what PU-OMM recovered, for one standard deviation of each input:")
     rows = [
         [name, f"{true:.2f}", f"{found:.2f}", f"{low:.2f} to {high:.2f}" if low < high else ""]
@@ -78,15 +114,62 @@ def demo(
 
 
 @app.command()
-def run(study: StudyArgument, out: Out = None) -> None:
-    """Fetch, build, train and report."""
-    _run_study("run_flow", study, out)
+def init(
+    file: Annotated[Path, typer.Argument(metavar="[FILE]", help="The study file to write.")] = Path("study.toml"),
+    region: Annotated[str | None, typer.Option(metavar="NAME", help="A country or state, like PT or US-OR.")] = None,
+    preset: Annotated[str | None, typer.Option(metavar="NAME", help="Copy a preset, to change it.")] = None,
+) -> None:
+    """Write a commented study file: for your own files, or with sources to download for a region."""
+    from flows.templates import study_text
+
+    if file.exists():
+        raise InputError(file, "exists already", "Give another name; nothing was overwritten.")
+    text = study_text(region, preset)
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.write_text(text, encoding="utf-8")
+    console.say(f"Written to {file}. Look it over, then: puomm check {file}")
 
 
 @app.command()
-def build(study: StudyArgument, out: Out = None) -> None:
+def check(study: StudyArgument, store: Store = None, offline: Offline = False) -> None:
+    """Say what was recognised, and everything that would stop a run, without doing the work."""
+    from flows.check import check_study
+    from flows.fetch import Fetcher
+    from flows.study import load_study
+
+    check_study(load_study(study), Fetcher.at(store, offline), console.say).raise_any()
+    console.say("No problem found.")
+
+
+@app.command()
+def fetch(
+    study: StudyArgument,
+    store: Store = None,
+    offline: Offline = False,
+    refresh: Annotated[bool, typer.Option("--refresh", help="Ask again for files that are in the store.")] = False,
+) -> None:
+    """Download what the study needs."""
+    from flows.fetch import Fetcher
+    from flows.study import load_study
+
+    fetcher = Fetcher.at(store, offline, refresh)
+    fetcher.fetch(load_study(study))
+    for note in fetcher.notes:
+        console.log.warning("%s", note)
+    count = sum(len(section["files"]) for section in fetcher.downloads.values())
+    console.say(f"{count} file(s) are in {fetcher.store.folder}" if count else "The study has only local files.")
+
+
+@app.command()
+def build(study: Studies, out: Out = None, store: Store = None, offline: Offline = False, dask: Dask = None) -> None:
     """Build the feature table, without training."""
-    _run_study("build_flow", study, out)
+    _study_flow("build_flow", study, out=out, store=store, offline=offline, dask=dask)
+
+
+@app.command()
+def run(study: Studies, out: Out = None, store: Store = None, offline: Offline = False, dask: Dask = None) -> None:
+    """Fetch, build, train and report."""
+    _study_flow("run_flow", study, out=out, store=store, offline=offline, dask=dask)
 
 
 @app.command()
@@ -96,23 +179,35 @@ def train(
     splits: Annotated[int, typer.Option(metavar="N", min=1, max=10_000, help="Repeated 90/10 splits.")] = 100,
     out: Out = None,
     exclude: Annotated[list[str] | None, typer.Option(metavar="COL", help="Not an input. Repeat for more.")] = None,
+    split_by: Annotated[SplitBy, typer.Option(help="Hold out rows, 50 km blocks, or each year.")] = SplitBy.rows,
+    half_detected: Annotated[
+        float | None, typer.Option(metavar="SIZE", min=1e-12, help="The size of which half the events are recorded.")
+    ] = None,
+    boosted: Annotated[bool, typer.Option("--boosted", help="Also score a gradient-boosted model.")] = False,
     max_missing: Annotated[float, typer.Option(min=0, max=1, help="Share of rows that may lack a value.")] = 0.2,
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1)] = 0,
     encoding: Encoding = None,
     decimal: DecimalMark = None,
+    dask: Dask = None,
 ) -> None:
     """Evaluate and fit on any table. Every column of numbers is an input, except location, date and id."""
     from flows.study import ModelSettings
-    from flows.summary import show_run
-    from flows.train import make_splits
+    from flows.train import Plan
     from flows.training_table import open_table, training_table
 
-    settings, mark = ModelSettings(splits=splits, max_missing=max_missing), decimal and decimal.value
+    settings = ModelSettings(
+        splits=splits,
+        split_by=split_by.value,
+        half_detected_km2=half_detected,
+        boosted=boosted,
+        max_missing=max_missing,
+    )
+    mark = decimal and decimal.value
     data = training_table(open_table(table, encoding, mark), target, exclude or (), max_missing)
-    make_splits(data, settings, seed)  # a fault in the table should not have to wait for Prefect
+    Plan.of(data, settings, seed)  # a fault in the table should not have to wait for Prefect
     console.log.info("%s rows; inputs: %s", f"{len(data.z):,}", ", ".join(data.X))
-    reading = {"exclude": exclude, "encoding": encoding, "decimal": mark}
-    show_run(_run_flow("train_flow", str(table), out and str(out), target, model=settings, seed=seed, **reading))
+    reading = {"target": target, "exclude": exclude, "encoding": encoding, "decimal": mark}
+    _flow("train_flow", str(table), out=out, model=settings, seed=seed, dask=dask, **reading)
 
 
 @app.command()
@@ -120,14 +215,130 @@ def predict(
     model: Annotated[Path, typer.Argument(metavar="MODEL", help="A model.json, or the folder of a run.")],
     table: TableArgument,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The .csv or .parquet file to write.")],
+    study: Annotated[str | None, typer.Option(help="Join this study's covariates at lon, lat and date.")] = None,
+    date_format: Annotated[str | None, typer.Option(help="Where the dates leave it open, like %d/%m/%Y.")] = None,
     encoding: Encoding = None,
     decimal: DecimalMark = None,
+    store: Store = None,
+    offline: Offline = False,
 ) -> None:
     """Add prediction columns to a table."""
-    from flows.predict import predict_file
+    from flows.predict import open_model, predict_file
+    from flows.training_table import open_table
 
-    rows = predict_file(model, table, out, encoding, decimal and decimal.value)
-    console.say(f"{rows:,} rows written to {out}")
+    fitted, rows = open_model(model), open_table(table, encoding, decimal and decimal.value)
+    if study:
+        from flows.fetch import Fetcher
+        from flows.locate import with_covariates
+        from flows.study import load_study
+
+        rows = with_covariates(rows, load_study(study), fitted, Fetcher.at(store, offline), date_format)
+    predict_file(fitted, rows, table, out)
+    console.say(f"{len(rows.frame):,} rows written to {out}")
+
+
+@app.command("map")
+def map_(
+    study: StudyArgument,
+    date: Annotated[datetime, typer.Option(formats=["%Y-%m-%d"], metavar="YYYY-MM-DD", help="The day to predict.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The study's folder; maps go to DIR/maps.")] = None,
+    resolution: Annotated[float, typer.Option(metavar="KM", min=0.001, help="The size of a cell.")] = 1.0,
+    model: Annotated[Path | None, typer.Option(help="Another model than the latest, such as DIR/promoted.")] = None,
+    store: Store = None,
+    offline: Offline = False,
+) -> None:
+    """Write prediction rasters for one day, from the study's latest model."""
+    from flows.fetch import Fetcher
+    from flows.maps import latest_model, write_maps
+    from flows.predict import RELATIVE, open_model
+    from flows.study import load_study
+
+    settings, home = load_study(study), _folder(study, out)
+    fitted, folder = open_model(model or latest_model(home)), home / "maps" / f"{date.date()}_{resolution:g}km"
+    write_maps(settings, fitted, date.date(), resolution, folder, Fetcher.at(store, offline))
+    console.log.warning("%s", RELATIVE)
+    console.say(f"Written to {folder}")
+
+
+@app.command()
+def retrain(
+    study: Studies,
+    start_from: Annotated[Path | None, typer.Option("--from", metavar="MODEL", help="Another region's model.")] = None,
+    out: Out = None,
+    force: Annotated[bool, typer.Option("--force", help="Promote without the checks and the comparison.")] = False,
+    list_: Annotated[bool, typer.Option("--list", help="Only list the decisions so far.")] = False,
+    rollback: Annotated[bool, typer.Option("--rollback", help="Only go back to the model before.")] = False,
+    to: Annotated[str | None, typer.Option(metavar="RUN", help="Only promote this earlier run.")] = None,
+    store: Store = None,
+    offline: Offline = False,
+    dask: Dask = None,
+) -> None:
+    """Train a candidate, and promote it if it is no worse on rows that neither model was fitted on."""
+    if not (list_ or rollback or to):
+        options = {"out": out, "store": store, "offline": offline, "dask": dask}
+        _study_flow("retrain_flow", study, start_from=start_from, force=force, **options)
+        return
+    from flows import promotion, runs
+
+    folder = _folder(study[0], out)
+    if promotion.promoted_run(folder) is None:
+        raise InputError(folder, "has no promoted model", "Check --out, or run `puomm retrain` first.")
+    if rollback or to:
+        with runs.exclusive(folder):
+            promotion.roll_back(folder, to)
+    for entry in promotion.history(folder) if list_ else ():
+        console.say(f"{entry['time']}  {entry['action']} {entry['run']}. {entry['reason']}")
+    console.say(f"The promoted model is {promotion.promoted_run(folder)}")
+
+
+@app.command()
+def serve(
+    study: Studies,
+    out: Out = None,
+    store: Store = None,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="Of the local server, without PREFECT_API_URL.")] = 4200,
+) -> None:
+    """Retrain each study on its [schedule], until stopped."""
+    from flows.serve import serve_studies
+
+    serve_studies(study, out, store, port)
+
+
+@app.command()
+def clean(
+    study: Annotated[str | None, typer.Argument(metavar="[STUDY]", help=_STUDY_HELP)] = None,
+    out: Out = None,
+    keep: Annotated[int, typer.Option(min=0, help="How many of the newest runs to keep.")] = 3,
+) -> None:
+    """Remove the cache and old runs. The latest and promoted runs, and all downloads, stay."""
+    from flows.clean import clean as clean_folder
+
+    removed, freed = clean_folder(_folder(study, out), keep)
+    console.say(f"Removed the cache and {removed} run(s); {freed / 1e6:,.1f} MB freed.")
+
+
+@app.command()
+def simulate(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where tables and figures go.")] = Path("data/simulation"),
+    trials: Annotated[int, typer.Option(min=1, max=10_000)] = 50,
+    n: Annotated[
+        list[int] | None, typer.Option(min=200, max=10**7, help="Training rows; repeat it.  [default: 5000 to 30000]")
+    ] = None,
+    setting: Annotated[list[int] | None, typer.Option(min=1, max=3, help="Repeat it.  [default: all three]")] = None,
+    test_rows: Annotated[int, typer.Option(min=100, max=10**7)] = 50_000,
+    seed: Annotated[int, typer.Option(min=0)] = 0,
+) -> None:
+    """Run the paper's simulation study, on generated data. In full it takes some minutes."""
+    from flows.simulate import write_simulation
+    from puomm.simulation import SCORES, SETTINGS, SIZES, summarise
+
+    sizes = sorted(set(n or SIZES))
+    summary = summarise(write_simulation(out, sorted(set(setting or SETTINGS)), sizes, trials, test_rows, seed))
+    console.say(f"Generated data; means over {trials} trials with {sizes[-1]:,} training rows:")
+    largest = summary.loc[summary["n"] == sizes[-1], ["setting", "method", *SCORES]].to_numpy()
+    header = ["setting", "method", "beta", "theta", "Brier", "miscl.", "MAD", "RMSE", "SMAPE"]
+    console.show_table(header, ([*row[:2], *(f"{value:.3f}" for value in row[2:])] for row in largest), 2)
+    console.say(f"Written to {out}")
 
 
 def main() -> None:
@@ -146,6 +357,6 @@ def main() -> None:
         _fail(error, 1)
 
 
-def _fail(error: Exception, status: int) -> None:
+def _fail(error: Exception, status: int) -> NoReturn:
     console.messages.print(f"Error: {console.printable(str(error))}", style="red", soft_wrap=True)
     sys.exit(status)

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import shapely
 from scipy import optimize, special
 
 from flows.build import open_covariate, source_files
@@ -14,8 +13,7 @@ from flows.cache import remove, replacing
 from flows.study import Study, load_study
 from pipeline import generated
 from pipeline.errors import InputError
-from pipeline.geodesy import wrap
-from pipeline.negatives import uniform_points
+from pipeline.negatives import scattered_points
 from pipeline.region import read_region
 from puomm.base import TwoPartModel
 
@@ -97,11 +95,7 @@ def write_demo(folder: Path, size: DemoSize, seed: int = 0) -> Path:
 
 def random_points(study: Study, count: int, rng: np.random.Generator) -> pd.DataFrame:
     """Dated points, uniform over the study's region and years, with their covariates."""
-    region, first = read_region(study.region), np.datetime64(f"{study.years[0]}-01-01")
-    lon, lat = (values[:count] for values in uniform_points(shapely.get_parts(region.shape), 4 * count, rng))
-    days = (np.datetime64(f"{study.years[1] + 1}-01-01") - first).astype(int)
-    dates = (first + rng.integers(days, size=len(lon))).astype("datetime64[ms]")
-    points = pd.DataFrame({"lon": wrap(lon), "lat": lat, "date": dates})
+    points = scattered_points(read_region(study.region), study.span, count, rng)
     files = source_files(study.model_copy(update={"fires": None, "region": None}))
     columns = [open_covariate(study, name, paths).sample(points).drop(columns="note") for name, paths in files.items()]
     return pd.concat([points, *columns], axis=1)

@@ -11,7 +11,7 @@ import shapely
 
 from flows.cache import replacing
 from flows.runs import MANIFEST, MODEL
-from flows.training_table import finite_numbers, open_table
+from flows.training_table import finite_numbers
 from pipeline.errors import InputError, listed
 from pipeline.io.spreadsheets import write_csv
 from pipeline.io.tables import Table
@@ -76,21 +76,19 @@ def with_predictions(model: TwoPartModel, table: Table) -> pd.DataFrame:
     return pd.concat([frame, added], axis=1)
 
 
-def predict_file(model: Path, source: Path, out: Path, encoding: str | None = None, decimal: str | None = None) -> int:
-    """Write the table with predictions added, and return its number of rows."""
+def predict_file(model: TwoPartModel, table: Table, source: Path, out: Path) -> None:
+    """Write the table, which was read from `source`, with predictions added."""
     if out.suffix.lower() not in (".csv", ".parquet") or out.is_dir():
         raise InputError(out, "is not the name of a .csv or .parquet file", "Give such a name to --out.")
-    if "runs" in out.resolve().parts and (out.resolve().parent / MANIFEST).exists():
+    if (out.resolve().parent / MANIFEST).exists() and out.resolve().parents[1].name == "runs":
         raise InputError(out, "lies in a run folder, which is never changed", "Give --out a place outside it.")
-    fitted, table = open_model(model), open_table(source, encoding, decimal)
     for note in table.notes:
         log.warning("%s", note)
     crs = gpd.read_parquet(source).crs if "geometry" in table.frame and is_vector(source) else None
-    write_table(with_predictions(fitted, table), out, crs)
-    return len(table.frame)
+    _write_table(with_predictions(model, table), out, crs)
 
 
-def write_table(frame: pd.DataFrame, path: Path, crs: Any = None) -> None:
+def _write_table(frame: pd.DataFrame, path: Path, crs: Any = None) -> None:
     """CSV or Parquet, by the file's ending. The shapes of a feature table stay shapes."""
     shaped = "geometry" in frame and pd.api.types.infer_dtype(frame["geometry"]) == "bytes"
     if shaped:

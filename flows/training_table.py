@@ -31,6 +31,7 @@ class TrainingTable:
     label: str
     left_out: dict[str, int]
     notes: list[str]
+    recorded: pd.DataFrame  # z, and the year if known, of every row, complete or not
 
     @property
     def skewed(self) -> list[str]:
@@ -82,8 +83,11 @@ def training_table(
             f"Left out for a missing value: {left_out['fires']} of {(z > 0).sum()} fires and "
             f"{left_out['pseudo_negatives']} of {(z == 0).sum()} pseudo-negatives."
         )
-    X, places = X[complete].reset_index(drop=True), _places(table)[complete].reset_index(drop=True)
-    return TrainingTable(X, z[complete].to_numpy(), places, key_of(target_column), table.label, left_out, notes)
+    recorded = _places(table).assign(z=z)
+    X, places = X[complete].reset_index(drop=True), recorded[complete].reset_index(drop=True)
+    return TrainingTable(
+        X, z[complete].to_numpy(), places, key_of(target_column), table.label, left_out, notes, recorded
+    )
 
 
 def finite_numbers(table: Table, columns: Sequence[str]) -> pd.DataFrame:

@@ -1,113 +1,102 @@
-"""The Prefect flows. Each task is a few lines around a plain function, and each flow takes only paths and numbers."""
+"""The Prefect flows. They take only paths and plain values, so no secret can reach Prefect's records."""
 
-import time
 from pathlib import Path
-from typing import Any
 
 from flows.prefect_server import set_defaults
 
 set_defaults()
 
-from prefect import flow, task  # noqa: E402
-from prefect.cache_policies import NO_CACHE  # noqa: E402
-from prefect.task_runners import ThreadPoolTaskRunner  # noqa: E402
-from prefect.utilities.annotations import quote  # noqa: E402
+import pandas as pd  # noqa: E402
+from prefect import flow  # noqa: E402
+from prefect.artifacts import create_table_artifact  # noqa: E402
 
-from flows import build as stages  # noqa: E402
-from flows import runs  # noqa: E402
-from flows.build import Build, ByYear  # noqa: E402
-from flows.cache import Cache  # noqa: E402
-from flows.publish import build_account, publish  # noqa: E402
-from flows.study import ModelSettings, Study, default_out, load_study  # noqa: E402
-from flows.train import Training, train  # noqa: E402
-from flows.training_table import TrainingTable, open_table, training_table  # noqa: E402
+from flows import jobs, regions, runs  # noqa: E402
+from flows.console import log  # noqa: E402
+from flows.jobs import Job, Outcome  # noqa: E402
+from flows.prefect_steps import prefect_steps  # noqa: E402
+from flows.study import ComputeSettings, ModelSettings, default_out, load_study  # noqa: E402
+from flows.training_table import open_table, training_table  # noqa: E402
 from pipeline.features import TARGET  # noqa: E402
+from puomm.scores import summarise  # noqa: E402
 
-# Prefect's own cache is keyed on arguments, and would miss a file that changed at the same path.
-_step = task(cache_policy=NO_CACHE, persist_result=False)
-_flow = flow(task_runner=ThreadPoolTaskRunner(max_workers=3), persist_result=False)
-
-
-def _named(name: str, function: Any) -> Any:
-    return _step(function).with_options(name=name, task_run_name=name)
+Studies = str | list[str]
 
 
-def _join(build: Build, name: str, points: ByYear) -> tuple[ByYear, list[int], float]:
-    started = time.perf_counter()
-    return *stages.join_covariate(build, name, points), time.perf_counter() - started
+@flow(name="puomm build", persist_result=False)
+def build_flow(
+    study: Studies, out: str | None = None, store: str | None = None, offline: bool = False, dask: str | None = None
+) -> Outcome | pd.DataFrame:
+    """Fetch, read fires, sample pseudo-negatives and join covariates."""
+    return _run(Job("build", store, offline), study, out, dask)
 
 
-def _build(study: Study, out: Path) -> tuple[Path, dict[str, Any]]:
-    build = _named("hash inputs", Build.of)(quote(study), Cache(out / "cache"))
-    if not (folder := build.finished()):
-        with build.timed("fires"):
-            region, catalogue = _named("read fires", stages.read_fires)(quote(build))
-        with build.timed("pseudo-negatives"):
-            points = _named("sample pseudo-negatives", stages.sample_points)(*map(quote, (study, region, catalogue)))
-        joins = {
-            name: _named(f"join {name}", _join).submit(quote(build), name, quote(points)) for name in build.covariates
-        }
-        columns = {}
-        for name, future in joins.items():
-            columns[name], build.computed[name], build.seconds[name] = future.result()
-        with build.timed("table"):
-            folder = _named("write table", stages.write_table)(*map(quote, (build, region, catalogue, points, columns)))
-    return folder, build_account(build, folder)
+@flow(name="puomm run", persist_result=False)
+def run_flow(
+    study: Studies, out: str | None = None, store: str | None = None, offline: bool = False, dask: str | None = None
+) -> Outcome | pd.DataFrame:
+    """Build, evaluate, fit and report."""
+    return _run(Job("run", store, offline), study, out, dask)
 
 
-def _train(data: TrainingTable, settings: ModelSettings, seed: int, account: dict[str, Any]) -> Training:
-    started = time.perf_counter()
-    training = _named("evaluate and fit", train)(quote(data), quote(settings), seed)
-    account["seconds"]["training"] = time.perf_counter() - started
-    return training
+@flow(name="puomm retrain", persist_result=False)
+def retrain_flow(
+    study: Studies,
+    out: str | None = None,
+    store: str | None = None,
+    offline: bool = False,
+    dask: str | None = None,
+    start_from: str | None = None,
+    force: bool = False,
+) -> Outcome | pd.DataFrame:
+    """Run if anything is new, and promote the model if it is no worse. This is what a schedule runs."""
+    return _run(Job("retrain", store, offline, start_from, force), study, out, dask)
 
 
-@_flow
-def build_flow(study: str, out: str | None = None) -> Path:
-    """Read fires, sample pseudo-negatives, join covariates. Returns the run's folder."""
-    settings = load_study(study)
-    folder = Path(out or default_out(settings.name))
-    with runs.exclusive(folder):
-        built, account = _build(settings, folder)
-        return _named("publish", publish)(folder, quote(account), built, None)
-
-
-@_flow
-def run_flow(study: str, out: str | None = None) -> Path:
-    """Build, evaluate, fit and publish. Returns the run's folder."""
-    settings = load_study(study)
-    folder = Path(out or default_out(settings.name))
-    with runs.exclusive(folder):
-        built, account = _build(settings, folder)
-        data = training_table(open_table(built / stages.FEATURES, label=study), max_missing=settings.model.max_missing)
-        training = _train(data, settings.model, settings.seed, account)
-        return _named("publish", publish)(folder, quote(account), built, quote(training))
-
-
-@_flow
+@flow(name="puomm train", persist_result=False)
 def train_flow(
     table: str,
     out: str | None = None,
     target: str = TARGET,
-    *,
     model: ModelSettings | None = None,
     seed: int = 0,
     exclude: list[str] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-) -> Path:
-    """Evaluate, fit and publish from any table. Returns the run's folder."""
+    dask: str | None = None,
+) -> Outcome:
+    """Evaluate, fit and report on any table."""
     path, settings = Path(table).absolute(), model or ModelSettings()
-    folder = Path(out or default_out(path.stem))
     data = training_table(open_table(path, encoding, decimal), target, exclude or (), settings.max_missing)
-    with runs.exclusive(folder):
-        account: dict[str, Any] = {
-            "name": path.name,
-            "settings": {"model": settings.model_dump(mode="json", exclude_none=True)},
-            "seed": seed,
-            "inputs": {"table": Cache(folder / "cache").digests([path])[str(path)]},
-            "rows_by_year": stages.rows_by_year(data.places["year"], data.z) if "year" in data.places else {},
-            "seconds": {},
-        }
-        training = _train(data, settings, seed, account)
-        return _named("publish", publish)(folder, quote(account), None, quote(training))
+    with prefect_steps(ComputeSettings(dask=dask)) as steps:
+        return _announced(
+            jobs.train_table(path, data, settings, seed, Path(out or default_out(path.stem)).absolute(), steps)
+        )
+
+
+def _run(job: Job, sources: Studies, out: str | None, dask: str | None) -> Outcome | pd.DataFrame:
+    """One study gives its `Outcome`. Several give the table that compares them, or raise `RegionsFailedError`."""
+    studies = [load_study(source) for source in ([sources] if isinstance(sources, str) else sources)]
+    home, compute = regions.home_of(studies, out), studies[0].compute
+    with prefect_steps(compute.model_copy(update={"dask": dask}) if dask else compute) as steps:
+        if len(studies) == 1 and not studies[0].region.split_by:
+            return _announced(jobs.run_study(job, studies[0], home, steps))
+        table = regions.run_regions(job, studies, home, steps)
+    _artifact("regions", table.drop(columns="detail"), "The regions side by side")
+    if len((error := regions.RegionsFailedError(table)).failed):
+        raise error
+    return table
+
+
+def _announced(outcome: Outcome) -> Outcome:
+    if not outcome.is_new:
+        log.info("Nothing new since run %s.", outcome.run.name)
+    elif (outcome.run / runs.METRICS).exists():
+        means = summarise(pd.read_csv(outcome.run / runs.METRICS))["mean"].reset_index()
+        decision = runs.read_manifest(outcome.run).get("promotion", {}).get("reason", "")
+        _artifact("scores", means, f"Mean held-out scores of run {outcome.run.name}. {decision}")
+    return outcome
+
+
+def _artifact(key: str, table: pd.DataFrame, description: str) -> None:
+    rows = table.round(4).astype(object).where(table.notna(), "").astype("str").to_dict("records")
+    create_table_artifact(rows, key=key, description=description)

@@ -117,3 +117,11 @@ def test_the_rim_study_builds_and_is_too_small_to_train(puomm, shared, tmp_path)
     done = puomm("run", shared / "rim.toml", "--out", "out")
     assert done.returncode == 2 and "Traceback" not in done.stderr
     assert (tmp_path / "out/latest").resolve() == built
+
+
+def test_simulate_writes_tables_and_figures(puomm, tmp_path):
+    done = puomm("simulate", "--trials", 2, "--n", 1000, "--n", 2000, "--test-rows", 500, "--out", "sim")
+    assert done.returncode == 0 and "Generated data" in done.stdout
+    trials, summary = (pd.read_csv(tmp_path / "sim" / name) for name in ("trials.csv", "summary.csv"))
+    assert (len(trials), len(summary)) == (3 * 2 * 2 * 5, 3 * 2 * 5)
+    assert {file.name for file in tmp_path.glob("sim/*.png")} == {"estimation.png", "prediction.png", "theorems.png"}

@@ -1,0 +1,53 @@
+"""The Python route: from a study to a table, a model and a picture, with no Prefect and no server."""
+
+from pathlib import Path
+
+import geopandas as gpd
+import pandas as pd
+from matplotlib.axes import Axes
+
+from flows import jobs
+from flows.build import FEATURES
+from flows.report import geography
+from flows.steps import Steps
+from flows.study import Study, default_out, load_study
+from flows.training_table import training_table
+from pipeline.errors import InputError
+from pipeline.features import TARGET
+from pipeline.io.tables import Table
+from puomm import PUOMM
+
+
+def _run(job: jobs.Job, study: Study | str | Path, out: str | Path | None) -> Path:
+    study = study if isinstance(study, Study) else load_study(study)
+    if study.region.split_by:
+        raise InputError(study.name, "has split_by, so it is many studies", "Use `where`, or the command line.")
+    return jobs.run_study(job, study, Path(out or default_out(study.name)).absolute(), Steps()).run
+
+
+def build_features(study: Study | str | Path, out: str | Path | None = None) -> gpd.GeoDataFrame:
+    """The study's feature table, as `puomm build` makes it. Work finished under `out` is reused."""
+    return gpd.read_parquet(_run(jobs.Job("build"), study, out) / FEATURES)
+
+
+def run_study(study: Study | str | Path, out: str | Path | None = None) -> Path:
+    """All that `puomm run` does. Returns the run's folder."""
+    return _run(jobs.Job("run"), study, out)
+
+
+def fit_model(table: pd.DataFrame, target: str = TARGET, **settings: object) -> PUOMM:
+    """The recommended model, or a `PUOMM` with other settings, on the table's complete rows.
+
+    Inputs are chosen and transformed as in a run, and their names are in `feature_names_in_`.
+    """
+    data = training_table(Table(pd.DataFrame(table).reset_index(drop=True), "the table"), target)
+    return PUOMM(magnitude="auto", log1p=data.skewed).set_params(**settings).fit(data.X, data.z)
+
+
+def plot_points(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """A map of a feature table's fires and pseudo-negatives."""
+    from matplotlib import pyplot
+
+    axis = ax or pyplot.subplots(layout="constrained")[1]
+    geography.draw_points(axis, table)
+    return axis

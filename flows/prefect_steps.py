@@ -1,0 +1,85 @@
+"""A job's steps as Prefect tasks: on threads here, or on a Dask cluster."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from importlib.util import find_spec
+from typing import Any
+
+from prefect import Task, task
+from prefect.cache_policies import NO_CACHE
+from prefect.runtime import deployment
+from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
+
+from flows.steps import Steps
+from flows.study import ComputeSettings
+from pipeline.errors import InputError
+from pipeline.sources.transfer import TransientError
+
+RETRY_DELAYS_SECONDS = [60.0, 600.0, 1800.0]
+
+
+def _is_transient(task: Any, run: Any, state: Any) -> bool:
+    return isinstance(state.result(raise_on_failure=False), TransientError)
+
+
+# Prefect's own cache is keyed on arguments, and would miss a file that changed at the same path. And as the step
+# arrives in one opaque callable, Prefect does not spend seconds walking through its tables.
+@task(cache_policy=NO_CACHE, persist_result=False, retry_condition_fn=_is_transient)
+def _step(call: Callable[[], Any]) -> Any:
+    return call()
+
+
+class PrefectSteps(Steps):
+    def __init__(self, runner: TaskRunner, workers: int) -> None:
+        super().__init__()
+        self.runner, self.workers = runner, workers
+
+    def _task(self, name: str) -> Task:
+        # Someone at a terminal would rather hear of an outage than wait for it to end.
+        retries = len(RETRY_DELAYS_SECONDS) if deployment.id else 0
+        return _step.with_options(
+            name=name, task_run_name=name, retries=retries, retry_delay_seconds=RETRY_DELAYS_SECONDS
+        )
+
+    def _call(self, name: str, call: Callable[[], Any]) -> Any:
+        return self._task(name)(call)
+
+    def _spread(self, calls: Mapping[str, Callable[[], Any]]) -> dict[str, Any]:
+        if len(calls) == 1 and self.workers == 1:  # in this thread, Ctrl-C reaches it at once
+            return super()._spread({name: lambda n=name, c=call: self._call(n, c) for name, call in calls.items()})  # type: ignore[misc]
+        futures = {name: self.runner.submit(self._task(name), {"call": call}) for name, call in calls.items()}
+        return {name: future.result() for name, future in futures.items()}
+
+
+@contextmanager
+def prefect_steps(compute: ComputeSettings) -> Iterator[Steps]:
+    if compute.dask is None:
+        with ThreadPoolTaskRunner[Any](max_workers=3) as threads:
+            yield PrefectSteps(threads, 1)
+        return
+    if not find_spec("prefect_dask"):
+        raise InputError(
+            "dask in [compute]", "needs the 'dask' extra", "Install it: pip install '.[dask]' in puomm's folder."
+        )
+    from distributed import Client
+    from prefect_dask import DaskTaskRunner
+
+    if compute.dask == "local":
+        cluster = {
+            "n_workers": compute.workers,
+            "threads_per_worker": 1,
+            "host": "127.0.0.1",
+            "dashboard_address": None,
+        }
+        runner = DaskTaskRunner(cluster_kwargs=cluster | {"silence_logs": logging.ERROR})
+    else:
+        try:
+            Client(compute.dask, timeout=15, set_as_default=False).close()
+        except (OSError, ValueError) as error:
+            raise InputError(
+                "dask in [compute]", f"no scheduler answers at {compute.dask}", "Start it, or use 'local'."
+            ) from error
+        runner = DaskTaskRunner(address=compute.dask)
+    with runner:
+        yield PrefectSteps(runner, max(sum(runner.client.nthreads().values()), 2))

@@ -1,0 +1,112 @@
+"""The report's charts. Each draws one panel, narrow enough to be read on a phone."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from flows.report.style import BLUE, GREY, VERMILION, look
+
+_PLAIN = FuncFormatter(lambda value, _: f"{value:,g}")
+
+
+def literal(text: object) -> str:
+    """A user's name as it is, not as mathematics."""
+    return str(text)[:40].replace("$", r"\$")
+
+
+def _logarithmic(axis: Axes, which: str = "x") -> None:
+    axis.set(**{f"{which}scale": "log"})
+    ticks = getattr(axis, f"{which}axis")
+    ticks.set_major_formatter(_PLAIN)
+    ticks.set_minor_formatter(NullFormatter())
+    ticks.get_major_locator().set_params(numticks=6)
+
+
+def _legend(axis: Axes, columns: int = 2) -> None:
+    axis.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False, fontsize=9)
+
+
+def counts_by_year(axis: Axes, counts: pd.DataFrame) -> None:
+    axis.bar(counts.index, counts["fires"], color=VERMILION, label="fires")
+    axis.plot(counts.index, counts["pseudo_negatives"], "+", color=BLUE, label="pseudo-negatives")
+    axis.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    axis.set(xlabel="year", ylabel="rows")
+    _legend(axis)
+
+
+def sizes(axis: Axes, z: np.ndarray, rate: float | None, unit: str) -> None:
+    edges = np.geomspace(z.min() / 3, z.max() * 1.01, 36)
+    axis.hist(z, edges.tolist(), color="#bbbbbb")
+    axis.set(xlabel=f"recorded size ({unit})", ylabel="fires (bars)")
+    _logarithmic(axis)
+    if rate:
+        curve, fine = axis.twinx(), np.geomspace(edges[0], edges[-1], 200)
+        curve.plot(fine, -np.expm1(-rate * fine), color=VERMILION)
+        curve.set(ylim=(0, 1.03), ylabel="chance of being recorded (line)")
+        curve.spines["top"].set_visible(False)
+
+
+def score(axis: Axes, summary: pd.DataFrame, name: str, label: str) -> None:
+    """The paper's figure: a mean with one standard error for each model."""
+    shown = summary[np.isfinite(summary["mean", name])]
+    for row, (model, values) in enumerate(shown.iterrows()):
+        error = np.nan_to_num(values["se", name])
+        axis.errorbar(values["mean", name], row, xerr=error, capsize=3, **look(str(model)))
+    axis.set_yticks(range(len(shown)), shown.index, fontsize=9)
+    axis.set(ylim=(len(shown) - 0.5, -0.5), xlabel=label)
+    axis.xaxis.set_major_locator(MaxNLocator(4))
+    if 0 < 100 * shown["mean", name].min() < shown["mean", name].max():
+        _logarithmic(axis)
+
+
+def calibration(axis: Axes, table: pd.DataFrame, models: list[str]) -> None:
+    axis.plot([0, 1], [0, 1], "--", color=GREY, linewidth=1)
+    for model in models:
+        own = table[(table["model"] == model) & (table["rows"] >= 10)]
+        axis.plot(own["predicted"], own["recorded"], label=model, linewidth=1, **look(model))
+    axis.set(xlabel="predicted chance of a recorded fire", ylabel="share with a recorded fire")
+    _legend(axis)
+
+
+def rate_path(axis: Axes, path: pd.DataFrame, column: str, label: str, unit: str) -> None:
+    """Near the optimum only: far from it the values would flatten everything else."""
+    model, values = path["model"].iloc[0], path[column]
+    axis.plot(path["rate"], values, linewidth=1, **look(model))
+    axis.axvline(path["chosen"].iloc[0], color=GREY, linestyle="--", linewidth=1, label="chosen")
+    best = values.min() if column == "brier" else values.max()
+    reach = max(2.5 * float(np.quantile(np.abs(values - best), 0.55)), 1e-6)
+    axis.set_ylim((best - reach / 10, best + reach) if column == "brier" else (best - reach, best + reach / 10))
+    axis.set(xlabel=f"detection rate λ (per {unit})", ylabel=label)
+    axis.ticklabel_format(axis="y", useOffset=False)
+    _logarithmic(axis)
+    _legend(axis)
+
+
+def effects(axis: Axes, table: pd.DataFrame, label: str) -> None:
+    rows = np.arange(len(table))
+    axis.axvline(0, color=GREY, linewidth=1)
+    axis.hlines(rows, table["low"], table["high"], color=BLUE)
+    axis.plot(table["effect"], rows, "o", color=BLUE, markersize=4)
+    axis.set_yticks(rows, [literal(term) for term in table["term"]], fontsize=9)
+    axis.set(ylim=(len(table) - 0.5, -0.5), xlabel=label)
+    axis.xaxis.set_major_locator(MaxNLocator(4))
+
+
+def missed_by_year(axis: Axes, table: pd.DataFrame) -> None:
+    years = table["year"].astype(int)
+    axis.bar(years, table["recorded"], color="#bbbbbb", label="recorded")
+    reach = [table["missed"] - table["missed_low"], table["missed_high"] - table["missed"]]
+    axis.errorbar(years, table["missed"], reach, fmt="o", color=VERMILION, capsize=3, markersize=4, label="missed")
+    axis.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    axis.set(xlabel="year", ylabel="fires")
+    _legend(axis)
+
+
+def sensitivity(axis: Axes, table: pd.DataFrame, unit: str) -> None:
+    axis.fill_between(table["half_detected"], table["missed_low"], table["missed_high"], color=VERMILION, alpha=0.2)
+    axis.plot(table["half_detected"], table["missed"], "o-", color=VERMILION, markersize=4, label="missed")
+    axis.axhline(table["recorded"].iloc[0], color=GREY, linestyle="--", linewidth=1, label="recorded")
+    axis.set(xlabel=f"size of which half are detected ({unit})", ylabel="fires")
+    _logarithmic(axis)
+    _legend(axis)

@@ -1,0 +1,108 @@
+"""What a run found, in plain words. Every sentence is computed from its tables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pipeline.errors import listed
+
+PAPER_ORDER = ["pu-omm", "logistic-gamma", "logistic-lognormal"]
+# The paper's Section 5.
+PAPER_TABLE = {"rows": 15_846, "fires": 7_923, "smallest fire (km2)": 0.0003, "largest fire (km2)": 1083.82}
+
+
+def figure(value: float) -> str:
+    """About three significant digits, without an exponent for everyday sizes."""
+    if not np.isfinite(value):
+        return "" if np.isnan(value) else "infinite"
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def beside_the_paper(manifest: Mapping[str, Any], z: np.ndarray) -> list[tuple[str, str, str]]:
+    """For a run of the paper's own study: each count, here and in the paper."""
+    if manifest["name"] != "california" or "globfire" not in manifest["settings"].get("fires", {}).get("source", ""):
+        return []
+    ours = (len(z), (z > 0).sum(), z[z > 0].min(), z.max())
+    return [
+        (name, f"{own:,.6g}", f"{theirs:,.6g}") for own, (name, theirs) in zip(ours, PAPER_TABLE.items(), strict=True)
+    ]
+
+
+def findings(
+    manifest: Mapping[str, Any], tables: Mapping[str, pd.DataFrame], means: pd.DataFrame, z: np.ndarray, unit: str
+) -> list[str]:
+    final, fires, years = manifest["training"]["final"], z[z > 0], list(manifest["rows_by_year"])
+    period = f" from {years[0]} to {years[-1]}" if len(years) > 1 else f" in {years[0]}" if years else ""
+    return [
+        f"The record holds {len(fires):,} fires{period}, {figure(fires.sum())} {unit} in all. Half are smaller than "
+        f"{figure(np.median(fires))} {unit}, and the largest is {figure(fires.max())} {unit}.",
+        *_skill(final, means, tables["comparisons"]),
+        *_paper_scores(means),
+        *_effects(tables["effects"]),
+        _missed(manifest["training"]["detection"], tables.get("missed"), unit),
+        *([f"Promotion: {manifest['promotion']['reason']}"] if "promotion" in manifest else []),
+    ]
+
+
+def _skill(final: str, means: pd.DataFrame, comparisons: pd.DataFrame) -> list[str]:
+    said = []
+    if np.isfinite(auc := means.loc[final, "auc"]):
+        said.append(
+            f"On rows it had not seen, the saved model ({final}) ranks a fire above a point without one {auc:.0%} of "
+            "the time; guessing would give 50%."
+        )
+    rivals = comparisons[(comparisons["score"] == "nll") & comparisons["model"].str.startswith("logistic")]
+    if len(rivals):
+        best = rivals.loc[rivals["difference"].idxmin()]
+        verdict = "better than" if best["low"] > 0 else "worse than" if best["high"] < 0 else "about as well as"
+        interval = f", 95% interval {best['low']:.3f} to {best['high']:.3f}" if np.isfinite(best["low"]) else ""
+        said.append(
+            f"It predicts the record {verdict} the best model that takes zeros at their word ({best['model']}): its "
+            f"held-out log-likelihood differs by {best['difference']:+.3f} for each row{interval}."
+        )
+    return said
+
+
+def _paper_scores(means: pd.DataFrame) -> list[str]:
+    if not set(PAPER_ORDER) <= set(means.index):
+        return []
+    scores = ["mad", "rmse", "smape"]
+    ours = means.loc[PAPER_ORDER, scores]
+    won = [name.upper() for name in scores if ours[name].idxmin() == "pu-omm"]
+    zero = [name.upper() for name in scores if means.loc["zero", name] < ours[name].min()]
+    text = "The paper found pu-omm ahead of its two baselines on MAD, RMSE and SMAPE. Here it is ahead on "
+    text += f"{'all three' if len(won) == 3 else ' and '.join(won) or 'none of them'}."
+    return [text + f" Always predicting zero beats all three models on {' and '.join(zero)}." * bool(zero)]
+
+
+def _effects(effects: pd.DataFrame) -> list[str]:
+    if effects["low"].isna().all():
+        return []
+    clear = effects[effects["low"] * effects["high"] > 0].sort_values("effect", key=np.abs, ascending=False)
+    said = []
+    for part, outcome in (("occurrence", "Fires are more likely"), ("magnitude", "Fires are larger")):
+        own = clear[clear["part"] == part].head(3)
+        names = own["term"].str.replace(r"^log1p\((.*)\)$", r"\1", regex=True)
+        drivers = [
+            f"{'higher' if value > 0 else 'lower'} {name}" for name, value in zip(names, own["effect"], strict=True)
+        ]
+        said.append(
+            f"{outcome} with {listed(drivers)}." if drivers else f"No single input has a clear effect on {part}."
+        )
+    return [" ".join(said) + " These are associations, each with the other inputs held fixed."]
+
+
+def _missed(detection: Mapping[str, Any], missed: pd.DataFrame | None, unit: str) -> str:
+    if missed is None:
+        return (
+            "How many fires the record misses cannot be told from the record alone. State what the sensor detects "
+            "(half_detected_km2 in [model]) to get an estimate."
+        )
+    total = missed.iloc[-1]
+    return (
+        f"If half of the fires of {figure(np.log(2) / detection['rate'])} {unit} are recorded ({detection['basis']}), "
+        f"about {figure(total['missed'])} fires were missed (95% interval {figure(total['missed_low'])} to "
+        f"{figure(total['missed_high'])}), covering {figure(total['missed_size'])} {unit}."
+    )

@@ -1,0 +1,40 @@
+"""One look for every figure: colour-blind safe (Okabe and Ito), and told apart by marker as well, for print."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, GREY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+    "#666666",
+)
+_MODELS = {
+    "oracle": ("#000000", "x"),
+    "pu-omm": (BLUE, "o"),
+    "pu-omm-true-lambda": (SKY, "v"),
+    "pu-omm-auto": (VERMILION, "D"),
+    "logistic-gamma": (ORANGE, "s"),
+    "logistic-lognormal": (GREEN, "^"),
+    "boosted-hurdle": (PURPLE, "P"),
+}
+
+
+def look(model: str) -> dict[str, Any]:
+    colour, marker = _MODELS.get(model.removesuffix("-median").removesuffix("-ridge"), (GREY, "."))
+    return {"color": colour, "marker": marker, "markersize": 5}
+
+
+def new_figure(width: float, height: float, rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, Any]:
+    """A figure that belongs to no window and no global state."""
+    figure = Figure(figsize=(width, height), layout="constrained", dpi=130)
+    axes = figure.subplots(rows, columns, **options)
+    for axis in figure.axes:
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.grid(color="#e6e6e6", linewidth=0.6)
+        axis.set_axisbelow(True)
+    return figure, axes

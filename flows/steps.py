@@ -1,0 +1,46 @@
+"""How a job's steps are run. This plain way needs nothing; `flows.prefect_steps` runs the same steps as tasks."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+
+class Steps:
+    """`workers` is above 1 when it pays to cut work into parts, because they go to other processes or machines."""
+
+    workers = 1
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    def one(self, name: str, function: Callable[..., Result], *arguments: Any) -> Result:
+        """Run one step, here."""
+        result, self.seconds[name] = self._call(name, partial(timed, function, *arguments))
+        return result
+
+    def many(self, calls: Mapping[str, Callable[[], Result]]) -> dict[str, Result]:
+        """Run independent steps, perhaps side by side and elsewhere. Each must be safe to run twice."""
+        done = self._spread({name: partial(timed, call) for name, call in calls.items()})
+        self.seconds |= {name: seconds for name, (_, seconds) in done.items()}
+        return {name: result for name, (result, _) in done.items()}
+
+    def _call(self, name: str, call: Callable[[], Any]) -> Any:
+        return call()
+
+    def _spread(self, calls: Mapping[str, Callable[[], Any]]) -> dict[str, Any]:
+        return {name: call() for name, call in calls.items()}
+
+
+def timed(function: Callable[..., Result], *arguments: Any) -> tuple[Result, float]:
+    started = time.perf_counter()
+    return function(*arguments), round(time.perf_counter() - started, 3)
+
+
+def parted(name: str, items: Sequence[Result], workers: int) -> dict[str, list[Result]]:
+    """Consecutive parts of some work, each under a step's name: two for each worker, so that a slow one is made up."""
+    count = min(2 * workers if workers > 1 else 1, len(items))
+    parts = [list(items[i * len(items) // count : (i + 1) * len(items) // count]) for i in range(count)]
+    return {name + f" ({i} of {count})" * (count > 1): part for i, part in enumerate(parts, 1)}
