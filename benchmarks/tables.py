@@ -1,12 +1,17 @@
-"""The table that the model is timed on: real covariates, generated sizes."""
+"""The tables that benchmarks run on."""
+
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from flows import build_features
 from flows.demo import random_points
 from flows.study import Study
+from flows.training_table import TrainingTable, training_table
 from pipeline.features import COVARIATES
+from pipeline.io.tables import Table
 
 PAPER_ROWS = 15_846
 
@@ -29,3 +34,9 @@ def drawn_sizes(X: pd.DataFrame, seed: int = 0, rate: float = 2.0) -> np.ndarray
     eta, a = (predictors / predictors.std(axis=0) * [1.0, 1.5] + [0.5, 1.0]).T
     y = (rng.random(len(X)) < expit(a)) * rng.exponential(np.exp(eta))
     return y * (rng.random(len(X)) < -np.expm1(-rate * y))
+
+
+def study_table(study: str) -> TrainingTable:
+    """The complete rows of a study's feature table."""
+    with TemporaryDirectory() as scratch:
+        return training_table(Table(pd.DataFrame(build_features(study, scratch)), study))

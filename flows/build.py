@@ -108,9 +108,9 @@ def read_fire_files(build: Build, files: Sequence[Path], region: Region) -> list
 
 
 def catalogue_of(study: Study, region: Region, read: Sequence[pd.DataFrame]) -> Catalogue:
-    """An open-ended study stops where its fires or its weather do."""
+    """A study that reaches into this year stops where its fires or its weather do."""
     until = None
-    if study.is_open_ended:
+    if study.span[1] == date.today().year:
         until = date.today()
         if study.weather and study.weather.path:
             days = Weather(study.weather, section_files(study, "weather")).covered_days()

@@ -5,6 +5,7 @@ import signal
 import sys
 from datetime import datetime
 from enum import StrEnum
+from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
@@ -14,7 +15,6 @@ from flows import console
 from pipeline.errors import InputError
 
 app = typer.Typer(
-    help="Model where wildfires occur and how large they grow, from records that miss the small ones.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -87,6 +87,21 @@ def _folder(study: str | None, out: Path | None) -> Path:
     if not (study or out):
         raise InputError("STUDY", "is missing", "Give a study, or its folder with --out.")
     return out or default_out(load_study(study or "").name)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        console.say(f"puomm {version('puomm')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Model where wildfires occur and how large they grow, from records that miss the small ones."""
 
 
 @app.command()

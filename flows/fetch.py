@@ -11,7 +11,7 @@ from flows.build import fire_box
 from flows.console import progress
 from flows.study import Study
 from pipeline.errors import InputError, Problems, listed
-from pipeline.region import Region, read_region
+from pipeline.region import Region, boundary_layer, read_region
 from pipeline.sources.boundaries import find_boundary
 from pipeline.sources.registry import SOURCES
 from pipeline.sources.source import Item, Need, Source
@@ -81,7 +81,8 @@ class Fetcher:
         plan = self._plan("region", boundary.source, [boundary.item])
         Problems(self.obstacles(plan)).raise_any()
         self._download(plan, plan.due)
-        region = self.with_paths(study, plan).region.model_copy(update={"where": boundary.where})
+        region = self.with_paths(study, plan).region
+        region = region.model_copy(update={"where": boundary.condition(boundary_layer(region).table)})
         return study.model_copy(update={"region": region})
 
     def plan(self, study: Study, region: Region, section: str) -> Plan:

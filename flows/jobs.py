@@ -46,7 +46,8 @@ def run_study(job: Job, study: Study, out: Path, steps: Steps) -> Outcome:
             promotion.apply(out, newest)
         build = steps.one("hash inputs", Build.of, study, cache)
         built = build_table(build, steps)
-        account = build_account(build, built) | {"downloads": fetcher.downloads, "seconds": steps.seconds}
+        account = build_account(build, built)
+        account.update(downloads=fetcher.downloads, seconds=steps.seconds)
         account["notes"] += fetcher.notes
         if job.kind == "build":
             return Outcome(steps.one("publish", publish, out, account, built, None))

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -141,13 +142,16 @@ def _preview(folder: Path, region: Region, title: str) -> None:
     ):
         with rasterio.open(folder / f"{name}.tif") as raster:
             step = max(raster.shape) // _PREVIEW_CELLS + 1
-            values = raster.read(band, out_shape=[-(-n // step) for n in raster.shape], masked=True)
+            values = raster.read(band, out_shape=tuple(-(-n // step) for n in raster.shape), masked=True)
             west, south, east, north = raster.bounds
+        colours: Any
         if band == 2:
             values, colours, scale = values.clip(max=1), ListedColormap(["#e4e4e4", ORANGE]), Normalize(-0.5, 1.5)
         else:
             colours, scale = "viridis", LogNorm() if name == "expected_size" else Normalize(0, 1)
-        bar = picture.colorbar(axis.imshow(values, colours, scale, extent=(west, east, south, north)), shrink=0.7)
+        bar = picture.colorbar(
+            axis.imshow(values, cmap=colours, norm=scale, extent=(west, east, south, north)), shrink=0.7
+        )
         if band == 2:
             bar.set_ticks([0, 1], labels=["none", "some"])
         draw_outline(axis, region.shape)

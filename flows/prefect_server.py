@@ -40,7 +40,7 @@ def prefect_api(persistent: bool = False, port: int = 0) -> Iterator[str]:
 
     A `persistent` server also has the UI and the scheduler. Both kinds keep their history in Prefect's home.
     """
-    set_defaults(quiet=True)
+    set_defaults(quiet=not persistent)
     with progress("Starting Prefect"):
         from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 

@@ -11,7 +11,7 @@ from prefect.cache_policies import NO_CACHE
 from prefect.runtime import deployment
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
-from flows.steps import Steps
+from flows.steps import THREADS, Steps
 from flows.study import ComputeSettings
 from pipeline.errors import InputError
 from pipeline.sources.transfer import TransientError
@@ -46,8 +46,6 @@ class PrefectSteps(Steps):
         return self._task(name)(call)
 
     def _spread(self, calls: Mapping[str, Callable[[], Any]]) -> dict[str, Any]:
-        if len(calls) == 1 and self.workers == 1:  # in this thread, Ctrl-C reaches it at once
-            return super()._spread({name: lambda n=name, c=call: self._call(n, c) for name, call in calls.items()})  # type: ignore[misc]
         futures = {name: self.runner.submit(self._task(name), {"call": call}) for name, call in calls.items()}
         return {name: future.result() for name, future in futures.items()}
 
@@ -55,7 +53,7 @@ class PrefectSteps(Steps):
 @contextmanager
 def prefect_steps(compute: ComputeSettings) -> Iterator[Steps]:
     if compute.dask is None:
-        with ThreadPoolTaskRunner[Any](max_workers=3) as threads:
+        with ThreadPoolTaskRunner[Any](max_workers=THREADS) as threads:
             yield PrefectSteps(threads, 1)
         return
     if not find_spec("prefect_dask"):

@@ -84,9 +84,7 @@ def decide(plan: Plan, promoted: Path | None, settings: RetrainSettings, force: 
             rows, how = np.arange(len(data.z)), "rows, both specifications cross-fitted"
             theirs = _cross_fitted(clone(rival), data.X[names], data.z, rows)
         else:
-            reason = (
-                f"Only {new_fires} fires are new; a comparison needs {settings.min_new_fires}."
-            )
+            reason = f"Only {new_fires} fires are new; a comparison needs {settings.min_new_fires}."
             return record | {"promote": False, "reason": reason}
         ours = _cross_fitted(candidate, data.X, data.z, rows)
 
@@ -97,7 +95,7 @@ def decide(plan: Plan, promoted: Path | None, settings: RetrainSettings, force: 
     error = float(np.sqrt(weight**2 @ (ours - theirs - gain) ** 2))
     promote = bool(gain >= -settings.tolerance)
     reason = (
-        f"The candidate is {'no worse' if promote else 'worse'}: its mean log-likelihood is {weight @ ours:.4f} against "
+        f"The candidate is {'no worse' if promote else 'worse'}: mean log-likelihood {weight @ ours:.4f} against "
         f"{weight @ theirs:.4f} (difference {gain:+.4f}, standard error {error:.4f}) on {len(rows):,} {how}."
     )
     numbers = {"rows": len(rows), "gain": gain, "std_error": error} if np.isfinite(gain + error) else {}

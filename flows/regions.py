@@ -82,7 +82,7 @@ def _run_region(job: Job, study: Study, out: Path) -> dict[str, Any]:
     status = "done" if outcome.is_new else "nothing new"
     if outcome.is_new and "promotion" in manifest:
         status = "promoted" if manifest["promotion"]["promote"] else "not promoted"
-    row = {"region": study.name, "status": status, "detail": str(outcome.run)}
+    row: dict[str, Any] = {"region": study.name, "status": status, "detail": str(outcome.run)}
     row["fires"] = sum(year["fires"] for year in manifest["rows_by_year"].values())
     if "training" in manifest:
         scores = pd.read_csv(outcome.run / runs.METRICS)

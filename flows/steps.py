@@ -2,10 +2,13 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
+
+THREADS = 3  # one for each covariate; decoding rasters does not hold the interpreter
 
 
 class Steps:
@@ -23,6 +26,8 @@ class Steps:
 
     def many(self, calls: Mapping[str, Callable[[], Result]]) -> dict[str, Result]:
         """Run independent steps, perhaps side by side and elsewhere. Each must be safe to run twice."""
+        if len(calls) == 1 and self.workers == 1:  # in this thread, where Ctrl-C reaches it at once
+            return {name: self.one(name, call) for name, call in calls.items()}
         done = self._spread({name: partial(timed, call) for name, call in calls.items()})
         self.seconds |= {name: seconds for name, (_, seconds) in done.items()}
         return {name: result for name, (result, _) in done.items()}
@@ -31,7 +36,9 @@ class Steps:
         return call()
 
     def _spread(self, calls: Mapping[str, Callable[[], Any]]) -> dict[str, Any]:
-        return {name: call() for name, call in calls.items()}
+        with ThreadPoolExecutor(THREADS) as pool:
+            futures = {name: pool.submit(call) for name, call in calls.items()}
+            return {name: future.result() for name, future in futures.items()}
 
 
 def timed(function: Callable[..., Result], *arguments: Any) -> tuple[Result, float]:

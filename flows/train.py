@@ -91,12 +91,19 @@ class Training:
         )
         return [
             *self.plan.data.notes,
-            *(f"{self.plan.final}: {message}" for message in self.model.diagnostics_.values()),
+            *(f"{self.plan.final}: {_in_study_terms(text)}" for text in self.model.diagnostics_.values()),
             *(
                 f"{name}: {code.replace('_', ' ')} in {n} of {len(self.by_split)} splits."
                 for (name, code), n in counts.items()
             ),
         ]
+
+
+def _in_study_terms(advice: str) -> str:
+    """The library's advice names its own parameters."""
+    advice = advice.replace("Give detection_rate from", "Set half_detected_km2 in [model] (--half-detected) from")
+    advice = advice.replace("Sample more zeros,", "Raise ratio in [negatives],")
+    return advice.replace("use detection=", "in Python, use detection=")
 
 
 def transfer_model(source: TwoPartModel, data: TrainingTable, rate: float | None) -> PUOMM:

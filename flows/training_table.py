@@ -13,9 +13,10 @@ from pipeline.errors import InputError, listed
 from pipeline.io.files import leading_bytes
 from pipeline.io.tables import Table, is_unnamed, key_of, read_table
 
-# Location, date and id are never inputs, however they are spelt.
+# Location, date and id are never inputs, however they are spelt; nor are the predictions of an earlier model.
 _NOT_INPUTS = re.compile(
     r"(.*_)?(id|fid|objectid|index|date)|lon|lng|long|longitude|lat|latitude|year|geometry|aspect_deg|z_km2"
+    r"|expected_(observed_)?size|relative_p_.*"
 )
 _SKEWED = re.compile(r"pop_density|dist_(high|low)_pop_km|precip_mm_\d+d")
 

@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -81,9 +82,14 @@ class Population(Covariate):
         years = points["date"].dt.year
         epochs = years.map({year: nearest_epoch(year, list(self._epochs)) for year in years.unique()}).to_numpy()
         values, notes = np.full((len(points), 3), np.nan), np.full(len(points), "", dtype=object)
-        for epoch in np.unique(epochs):
+        lon, lat = points["lon"].to_numpy(), points["lat"].to_numpy()
+
+        def one_epoch(epoch: int) -> None:
             own = epochs == epoch
-            values[own], notes[own] = self._epochs[epoch].sample(*points.loc[own, ["lon", "lat"]].to_numpy().T)
+            values[own], notes[own] = self._epochs[epoch].sample(lon[own], lat[own])
+
+        with ThreadPoolExecutor(2) as pool:  # nearly all the time goes into decoding, outside the interpreter
+            list(pool.map(one_epoch, np.unique(epochs)))
         names = [column.name for column in self.columns(self.settings)]
         return pd.DataFrame(values, points.index, names).assign(**{NOTE: notes})
 

@@ -82,7 +82,7 @@ def read_region(settings: RegionSettings) -> Region:
     if settings.bbox:
         west, south, east, north = settings.bbox
         return region_of(np.array([shapely.box(west, south, east + 360 * (west > east), north)]))
-    layer = _boundary_layer(settings)
+    layer = boundary_layer(settings)
     shapes = _boundary_shapes(layer, settings)
     chosen = where.matches(layer.table, settings.where) if settings.where else np.ones(len(shapes), dtype=bool)
     if not chosen.any():
@@ -97,7 +97,7 @@ def read_region(settings: RegionSettings) -> Region:
 
 def split_region(settings: RegionSettings) -> dict[str, RegionSettings]:
     """One region for each value of the column `split_by`."""
-    table = _boundary_layer(settings).table
+    table = boundary_layer(settings).table
     column = table.require(settings.split_by or "", "split_by")
     values = table.text(column)[where.matches(table, settings.where) if settings.where else slice(None)]
     if values.empty or (values == "").any():
@@ -107,7 +107,7 @@ def split_region(settings: RegionSettings) -> dict[str, RegionSettings]:
     return {value: settings.model_copy(update={"where": own, "split_by": None}) for value, own in both.items()}
 
 
-def _boundary_layer(settings: RegionSettings) -> Layer:
+def boundary_layer(settings: RegionSettings) -> Layer:
     with TemporaryDirectory() as scratch:
         layers = [
             layer

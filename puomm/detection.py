@@ -130,7 +130,7 @@ def _gamma_log_missed_mean(family: Gamma, s: Array) -> Array:
 # An event is missed when T + s < G, where G is the logarithm of a unit exponential. So 1 - phi is the CDF of T
 # convolved with G's density, a function of s alone: it is computed once on a lattice, where the trapezoid rule
 # converges geometrically, and interpolated. The cost then does not depend on the number of nodes.
-_STEP = 0.0625
+_STEP = 0.125
 _S = np.arange(-60.0, 60.0 + _STEP / 2, _STEP)
 _G = np.arange(-40.0, 6.0 + _STEP / 2, _STEP)
 _G_WEIGHTS = np.exp(_G - np.exp(_G)) * _STEP

@@ -122,7 +122,7 @@ class PUOMM(TwoPartModel):
         sample = Scaling(self.feature_centre_, self.feature_scale_, self.fit_intercept).sample(features, sizes, weight)
         alpha = np.broadcast_to(self.alpha_, 2)
         problem = self._problem(sample, self.magnitude_, alpha[0]).with_ridge(alpha * (1 - self.l1_ratio))
-        path = problem.fit_path(grid_for(sample))
+        path = problem.fit_path(grid_for(sample), to_the_end=False)
         return problem.profile(path, problem.maximise_likelihood(path), level)
 
     def _check_settings(self) -> None:
@@ -193,7 +193,7 @@ class PUOMM(TwoPartModel):
 
     def _fit_path(self, problem: Problem) -> list[RateFit]:
         rates = self._rates(problem.likelihood.sample)
-        return [problem.fit_alone(rates[0])] if len(rates) == 1 else problem.fit_path(rates)
+        return [problem.fit_alone(rates[0])] if len(rates) == 1 else problem.fit_path(rates, self._rule() == "brier")
 
     def _fit_sample(self, sample: Sample, scaling: Scaling, detailed: bool) -> None:
         self._centre, path = self._prior_centre(scaling), []

@@ -18,7 +18,7 @@ class Magnitude(ABC):
     name: ClassVar[str]
     has_shape: ClassVar[bool] = True
     # Beyond this a family is degenerate (all sizes alike), and narrower than the quadrature's lattice.
-    log_shape_range: ClassVar[tuple[float, float]] = (-2.5, 12.0)
+    log_shape_range: ClassVar[tuple[float, float]] = (-2.0, 12.0)
 
     @abstractmethod
     def log_density(self, t: Array) -> Jet:

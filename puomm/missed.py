@@ -111,7 +111,7 @@ def _size_profile(kind: type[Magnitude], log_z: Array, count: np.ndarray, log_ra
     eta, shape = kind.start(log_z, share)
     point, losses = np.array([eta, np.log(shape)]), []
     for log_rate in log_rates:
-        found = optimize.minimize(loss, point, (log_rate,), jac=True, bounds=[(eta - 20, eta + 20), (-2.5, 3)])
+        found = optimize.minimize(loss, point, (log_rate,), jac=True, bounds=[(eta - 20, eta + 20), (-2.0, 3.0)])
         point = found.x
         losses.append(found.fun * count.sum())
     return losses

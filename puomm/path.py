@@ -15,6 +15,8 @@ from puomm.solvers import Solution
 
 PAPER_GRID = np.geomspace(1 / 50, 50, 20)
 
+_RULED_OUT = 10.0  # in log-likelihood
+
 
 class RateFit(NamedTuple):
     """The fit at one detection rate."""
@@ -75,16 +77,19 @@ class Problem:
         solution = self.solve(likelihood, self.penalty, start)
         return RateFit(float(rate), solution, brier_loss(likelihood, solution.w))
 
-    def fit_path(self, rates: Sequence[float] | Array) -> list[RateFit]:
+    def fit_path(self, rates: Sequence[float] | Array, to_the_end: bool = True) -> list[RateFit]:
         """Fits from the highest rate down, each started from the one before; returned from the lowest up.
 
         At a high rate nothing is missed and the problem is convex, so the path follows the optimum that grows out of
-        that one, wherever else a lower rate may have others.
+        that one, wherever else a lower rate may have others. Unless `to_the_end`, it stops once the likelihood has
+        ruled out two rates running: below those, the fits are slow and of no use.
         """
         fits, w = [], self.start()
         for rate in sorted(rates, reverse=True):
             fits.append(self.fit(rate, w))
-            w = fits[-1].solution.w
+            w, objectives = fits[-1].solution.w, [fit.solution.objective for fit in fits]
+            if not to_the_end and (min(objectives[-2:]) - min(objectives)) * self.likelihood.sample.size > _RULED_OUT:
+                break
         return fits[::-1]
 
     def fit_alone(self, rate: float) -> RateFit:

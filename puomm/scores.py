@@ -51,7 +51,7 @@ def crps(model: TwoPartModel, X: Any, z: Array) -> Array:
     coarse = np.arange(-12, 120, 0.25)
     survival = family.survival(coarse)
     weight = np.exp(coarse) * survival**2
-    lowest = coarse[max(np.argmax(survival < 1 - 1e-7) - 1, 0)]
+    lowest = coarse[max(int(np.argmax(survival < 1 - 1e-7)) - 1, 0)]
     highest = coarse[min(np.flatnonzero((weight > 1e-6 * weight.max()) | (survival > 1e-7))[-1] + 1, len(coarse) - 1)]
     edges = np.linspace(lowest, highest, max(int((highest - lowest) / 0.1), 300))
     mass, middle, v = -np.diff(family.survival(edges)), (edges[1:] + edges[:-1]) / 2, np.exp(edges)
@@ -85,7 +85,7 @@ def paired_differences(scores: pd.DataFrame, reference: str, test_share: float) 
     Nadeau and Bengio's correction.
     """
     rows = []
-    for score in SCORES:
+    for score in [name for name in SCORES if name in scores]:
         wide = scores.pivot(index="split", columns="model", values=score).replace(np.inf, np.nan)
         for model in scores["model"].unique():
             if model != reference and len(difference := (wide[model] - wide[reference]).dropna()):

@@ -1,5 +1,7 @@
 """Small generated inputs, and short ways to run one stage on them."""
 
+import json
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -7,6 +9,10 @@ import rasterio
 import shapely
 from affine import Affine
 
+from flows import jobs
+from flows.steps import Steps
+from flows.study import load_study
+from pipeline import generated
 from pipeline.fires import records
 from pipeline.fires.catalogue import build_catalogue
 from pipeline.io.files import resolve
@@ -53,3 +59,44 @@ def points(lon, lat, date="2015-06-15"):
 def covariate(kind, settings, path, **options):
     parsed = settings(path=path, **options)
     return kind(parsed, resolve(parsed.path, kind.suffixes))
+
+
+class SmallStudy:
+    """A generated study that tests may change: one file of fires for each year, and fires that prefer the north."""
+
+    def __init__(self, folder, years=(2014, 2015), extra=""):
+        self.folder, self.path, self.out = folder, folder / "study.toml", folder / "out"
+        (folder / "fires").mkdir(parents=True)
+        steps = (np.arange(240) + 0.5) / 120
+        heights = generated.elevation_m(-121 + steps, 39 - steps) / 4 + 600 * (2 - steps[:, None])
+        write_raster(folder / "dem.tif", heights.astype("float32"), -121, 39, 1 / 120)
+        generated.write_gpw(folder / "people.tif", (-122, 36, -118, 40), 2015, cells_per_degree=20)
+        for year in years:
+            self.add_fires(year)
+        self.write(extra=extra)
+
+    def write(self, last='"latest"', region="bbox = [-121, 37, -119, 39]", splits=2, extra=""):
+        self.path.write_text(
+            f'name = "small"\nyears = [2014, {last}]\n[region]\n{region}\n[fires]\npath = "fires"\n'
+            '[negatives]\nbuffer_deg = 0\n[terrain]\npath = "dem.tif"\n[population]\npath = "people.tif"\n'
+            f"[model]\nsplits = {splits}\n{extra}"
+        )
+
+    def add_fires(self, year, count=100, days=365, northern=True):
+        rng = np.random.default_rng(year)
+        up = rng.beta(*((3, 1) if northern else (1, 6)), count)
+        dates = pd.Timestamp(year, 1, 1) + pd.to_timedelta(np.linspace(0, days - 1, count).astype(int), "D")
+        fires = pd.DataFrame({"lon": rng.uniform(-120.99, -119.01, count), "lat": 37.01 + 1.98 * up, "date": dates})
+        frame = generated.globfire(fires.assign(z_km2=rng.lognormal(-1, 1, count)).set_axis(fires.index + 1000 * year))
+        frame.to_file(self.folder / f"{year}.gpkg")
+        (self.folder / f"{year}.gpkg").replace(self.folder / "fires" / f"{year}.gpkg")
+
+    def do(self, kind, out=None, **options):
+        return jobs.run_study(jobs.Job(kind, **options), load_study(self.path), out or self.out, Steps())
+
+    def manifest(self, link="latest"):
+        return json.loads((self.out / link / "manifest.json").read_text())
+
+
+def results(run):
+    return [(run / name).read_bytes() for name in ("features.parquet", "metrics.csv", "model.json")]

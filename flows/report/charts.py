@@ -31,6 +31,7 @@ def counts_by_year(axis: Axes, counts: pd.DataFrame) -> None:
     axis.bar(counts.index, counts["fires"], color=VERMILION, label="fires")
     axis.plot(counts.index, counts["pseudo_negatives"], "+", color=BLUE, label="pseudo-negatives")
     axis.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    axis.yaxis.set_major_locator(MaxNLocator(6, integer=True))
     axis.set(xlabel="year", ylabel="rows")
     _legend(axis)
 
@@ -75,7 +76,7 @@ def rate_path(axis: Axes, path: pd.DataFrame, column: str, label: str, unit: str
     axis.plot(path["rate"], values, linewidth=1, **look(model))
     axis.axvline(path["chosen"].iloc[0], color=GREY, linestyle="--", linewidth=1, label="chosen")
     best = values.min() if column == "brier" else values.max()
-    reach = max(2.5 * float(np.quantile(np.abs(values - best), 0.55)), 1e-6)
+    reach = max(2.5 * float(np.quantile(np.abs(values - best), 0.4)), 1e-6)
     axis.set_ylim((best - reach / 10, best + reach) if column == "brier" else (best - reach, best + reach / 10))
     axis.set(xlabel=f"detection rate λ (per {unit})", ylabel=label)
     axis.ticklabel_format(axis="y", useOffset=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -64,7 +65,7 @@ def draw_points(axis: Axes, table: pd.DataFrame, region: shapely.Geometry | None
     def area(km2: np.ndarray) -> np.ndarray:
         return dot + 130 * np.sqrt(km2 / largest) * min(1, 30 / max((size > largest / 10).sum(), 1)) ** 0.7
 
-    axis.scatter(lon[~fire], lat[~fire], 1.3 * dot, BLUE, "+", linewidths=0.5)
+    axis.scatter(lon[~fire], lat[~fire], 1.3 * dot, BLUE, marker="+", linewidths=0.5)
     axis.scatter(lon[fire], lat[fire], area(size[fire]), VERMILION, alpha=0.75, edgecolors="white", linewidths=0.25)
     frame_map(axis, (west - margin, south - margin, east + margin, north + margin))
     examples = 10 ** np.floor(np.log10(largest)) * np.array([0.01, 1])
@@ -74,5 +75,11 @@ def draw_points(axis: Axes, table: pd.DataFrame, region: shapely.Geometry | None
     ]
     keys.append(Line2D([], [], ls="", marker="+", color=BLUE, label="pseudo-negative"))
     title = f"{len(shown):,} of {len(table):,} points" if len(shown) < len(table) else None
-    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2, "frameon": False, "fontsize": 9}
+    place: dict[str, Any] = {
+        "loc": "lower center",
+        "bbox_to_anchor": (0.5, 1),
+        "ncols": 2,
+        "frameon": False,
+        "fontsize": 9,
+    }
     axis.legend(handles=keys, title=title, title_fontsize=9, **place)

@@ -38,18 +38,21 @@ class Layout:
     pixel_events: bool = False
     # One row for each day's new ground, all with the fire's id and start.
     daily_rows: bool = False
-    # The date is when the perimeter was drawn, which is the start only for a fire's first perimeter.
-    mapping_dates: bool = False
+    # The part of the column that is the date; "" if the column is known to be no start date.
+    date_pattern: str = "(.*)"
+    caveat: str = ""
 
     def fits(self, table: Table) -> bool:
         return all(table.find(*group) for group in (self.dates, *self.marks))
 
 
 _GLOBFIRE_DATES = ("idate", "initialdate", "initialdat")
+_MAPPING_DATES = "has dates of mapping, not of ignition; each fire takes its earliest"
 _NIFC_CATEGORY = ("poly_featurecategory", "featurecategory", "featurecat", "poly_featu", "feature_ca")
 _NIFC_NAMES = ("poly_incidentname", "poly_incid", "incidentname", "incidentna", "incident")
 _NIFC_EXCLUSIONS = (
     Exclusion(("attr_incidenttypecategory", "irwin_incidenttypecategory", "incidenttypecategory"), "rx", PRESCRIBED),
+    Exclusion(("attr_inc_4", "incidentty"), "rx", PRESCRIBED),
     Exclusion(_NIFC_CATEGORY, "prescribed.*", PRESCRIBED),
 )
 
@@ -85,23 +88,48 @@ LAYOUTS = (
         size=("burnbndac", "acre"),
     ),
     Layout(
+        "MTBS, older or from the Forest Service",
+        ("fire_id",),
+        (("fire_type",), ("startmonth",)),
+        exclusions=(Exclusion(("fire_type",), "prescribed.*|rx", PRESCRIBED),),
+        size=("acres", "acre"),
+        date_pattern=r"(\d{8})$",  # an id ends with the fire's date
+    ),
+    Layout(
         "NIFC WFIGS",
-        ("attr_firediscoverydatetime", "irwin_firediscoverydatetime", "firediscoverydatetime"),
+        ("attr_firediscoverydatetime", "irwin_firediscoverydatetime", "firediscoverydatetime", "firediscov"),
         (_NIFC_NAMES,),
-        ids=("attr_uniquefireidentifier", "irwin_uniquefireidentifier", "uniquefireidentifier", "objectid"),
+        ids=("attr_uniquefireidentifier", "irwin_uniquefireidentifier", "uniquefireidentifier", "uniquefire"),
         names=_NIFC_NAMES,
         exclusions=_NIFC_EXCLUSIONS,
         size=("incidentsize", "acre"),
     ),
     Layout(
-        "NIFC perimeters",
-        ("polygondatetime", "polygondat", "createdate", "datecurrent", "datecurren", "date_cur"),
-        (_NIFC_NAMES, _NIFC_CATEGORY),
-        ids=("irwinid", "unqe_fire_id", "objectid"),
+        "NIFC WFIGS shapefile",
+        ("attr_fir_7", "irwin_fi_9"),
+        (("poly_incid",),),
+        ids=("attr_uniqu", "irwin_uniq"),
         names=_NIFC_NAMES,
-        years=("fire_year",),
         exclusions=_NIFC_EXCLUSIONS,
-        mapping_dates=True,
+        caveat="has names cut to ten letters; attr_Fir_7 or irwin_Fi_9 is taken for the discovery, as in NIFC's export",
+    ),
+    Layout(
+        "NIFC perimeter history",
+        ("date_cur",),
+        (("incident",), ("fire_year",)),
+        ids=("unqe_fire_id", "unqe_fire_"),
+        exclusions=_NIFC_EXCLUSIONS,
+        date_pattern="",
+        caveat="has no start dates, as DATE_CUR is when a record was last edited",
+    ),
+    Layout(
+        "NIFC perimeters",
+        ("polygondatetime", "polygondat", "createdate"),
+        (_NIFC_NAMES, _NIFC_CATEGORY),
+        ids=("irwinid", "objectid"),
+        names=_NIFC_NAMES,
+        exclusions=_NIFC_EXCLUSIONS,
+        caveat=_MAPPING_DATES,
     ),
     Layout(
         "NIFC GeoMAC",
@@ -110,7 +138,7 @@ LAYOUTS = (
         ids=("uniquefireidentifier", "uniquefire", "fire_num"),
         names=("incidentname", "incidentna", "firename", "fire_name"),
         years=("fireyear", "year_"),
-        mapping_dates=True,
+        caveat=_MAPPING_DATES,
     ),
     Layout(
         "FIRED",

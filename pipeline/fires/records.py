@@ -123,9 +123,10 @@ def _mostly_numbers(table: Table, column: str) -> np.ndarray:
 def _normalised(layer: Layer, layout: Layout, settings: FireSettings, box: Box) -> pd.DataFrame:
     table = layer.table
     frame = pd.DataFrame(_BLANK, index=table.frame.index).assign(file=table.label, pixel_event=layout.pixel_events)
+    reasons = np.full(len(frame), "", dtype=object)
 
     def leave_out(rows: np.ndarray | pd.Series, reason: str) -> None:
-        frame.loc[np.asarray(rows) & (frame["reason"] == ""), "reason"] = reason
+        reasons[np.asarray(rows) & (reasons == "")] = reason
 
     id_column = table.require(settings.id_column, "id_column") if settings.id_column else table.find(*layout.ids)
     given_id = table.text(id_column) if id_column else frame["id"]
@@ -143,11 +144,12 @@ def _normalised(layer: Layer, layout: Layout, settings: FireSettings, box: Box) 
         if column := table.find(*rule.columns):
             leave_out(table.text(column).str.lower().str.fullmatch(rule.pattern), rule.reason)
 
+    layer.shapes[reasons != ""] = None
     shapes, wrong = vectors.to_lon_lat(layer, settings.crs, layout.crs, settings.swap_axes)
     leave_out(wrong, vectors.WRONG_UNITS)
     leave_out(shapely.is_missing(shapes) | shapely.is_empty(shapes), "no geometry")
     _check_axes(shapes, box, table.label, settings.swap_axes)
-    shapes[frame["reason"] != ""] = None
+    shapes[reasons != ""] = None
     shapes = geodesy.into_frame(shapes, (box[0] + box[2]) / 2)
 
     is_point = np.isin(shapely.get_type_id(shapes), (0, 4)) & (shapely.get_num_coordinates(shapes) == 1)
@@ -163,16 +165,18 @@ def _normalised(layer: Layer, layout: Layout, settings: FireSettings, box: Box) 
         shapes[is_point] = shapely.centroid(shapes[is_point])
     leave_out(~(size > 0), "shape has no area")
     leave_out(size > _LARGEST_FIRE_KM2, "impossible size")
-    shapes[frame["reason"] != ""] = None
-    return frame.assign(shape=shapes, z_km2=size, is_point=is_point)
+    shapes[reasons != ""] = None
+    return frame.assign(shape=shapes, z_km2=size, is_point=is_point, reason=reasons)
 
 
 def _date_text(table: Table, layout: Layout, stated: str | None) -> pd.Series:
     if stated:
         return table.text(table.require(stated, "date_column"))
     columns = [column for name in layout.dates if (column := table.find(name))]
-    if layout.mapping_dates:
-        table.notes.append(f"{table.label} has dates of mapping, not of ignition; each fire takes its earliest.")
+    if not layout.date_pattern:
+        raise InputError(table.label, layout.caveat, "Use WFIGS or MTBS, or set date_column to use it all the same.")
+    if layout.caveat:
+        table.notes.append(f"{table.label} {layout.caveat}.")
     if not columns:
         columns = [column for column in table.frame.columns if "date" in column.lower()]
         if len(columns) != 1 or not table.find("date", "start_date", "ignition_date", "discovery_date", "fire_date"):
@@ -182,7 +186,7 @@ def _date_text(table: Table, layout: Layout, stated: str | None) -> pd.Series:
     text = table.text(columns[0])
     for column in columns[1:]:
         text = text.mask(text == "", table.text(column))
-    return text
+    return text.str.extract(layout.date_pattern, expand=False).fillna("")
 
 
 def _point_sizes(table: Table, layout: Layout, settings: FireSettings) -> np.ndarray:

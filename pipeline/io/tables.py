@@ -228,8 +228,9 @@ def _frame(rows: Rows, label: str, unit: str, ragged: bool) -> pd.DataFrame:
     first = next(i for i, count in enumerate(counts) if count > max(counts) / 2)
     header, body = _header(rows[first][1], label), rows[first + 1 :]
     body = [(line, row) for line, row in body if row != rows[first][1] and not _is_remark(row, len(header))]
+    named = max(i + 1 for i, name in enumerate(header) if not is_unnamed(name) or i == 0)
     for line, row in body:
-        if "".join(row[len(header) :]).strip() or (not ragged and len(row) < _named_width(header)):
+        if "".join(row[len(header) :]).strip() or (not ragged and len(row) < named):
             raise InputError(
                 label,
                 f"{unit} {line} has {len(row)} cells, but the header in {unit} {rows[first][0]} has {len(header)}",
@@ -248,10 +249,6 @@ def _is_remark(row: Sequence[str], width: int) -> bool:
 
 def is_unnamed(name: str) -> bool:
     return bool(re.fullmatch(r"unnamed:_\d+", key_of(name)))
-
-
-def _named_width(header: Sequence[str]) -> int:
-    return max(i + 1 for i, name in enumerate(header) if not is_unnamed(name))
 
 
 def _header(cells: Sequence[str], label: str) -> list[str]:

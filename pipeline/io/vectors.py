@@ -172,7 +172,7 @@ def _mask(box: Box, crs: CRS, extent: Box | None) -> Any:
 
 
 def _layer(frame: gpd.GeoDataFrame, label: str, name: str, notes: list[str]) -> Layer:
-    shapes = np.asarray(frame.geometry.array, dtype=object)
+    shapes = np.array(frame.geometry.array, dtype=object)
     if (most := shapely.get_num_coordinates(shapes).max(initial=0)) > limits.VERTICES_IN_A_SHAPE:
         cause = f"has a shape of {most:,} vertices, over the limit of {limits.VERTICES_IN_A_SHAPE:,}"
         raise InputError(label, cause, "Simplify it, for instance with ogr2ogr -simplify.")
@@ -219,7 +219,10 @@ def to_lon_lat(
         notes += [f"{label} says {layer.crs.name}, but was read as {crs.name}, as the study's crs asks."]
 
     wrong = present & (as_degrees != in_degrees)
-    shapes = shapely.force_2d(np.where(wrong, None, shapes))  # type: ignore[call-overload]
+    shapes = shapes.copy()
+    shapes[wrong] = None
+    raised = shapely.has_z(shapes)
+    shapes[raised] = shapely.force_2d(shapes[raised])
     if not crs.equals(LON_LAT, ignore_axis_order=True):
         shapes = shapely.transform(
             shapes, Transformer.from_crs(crs, LON_LAT, always_xy=True).transform, interleaved=False

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import pycountry
 
 from pipeline.errors import InputError, listed, suggestion
+from pipeline.io import where
+from pipeline.io.tables import Table
 from pipeline.sources.source import MB, Item, Need, Source
 
 
@@ -29,29 +31,44 @@ class NaturalEarth(_Boundaries):
 
 
 class Boundary(NamedTuple):
-    """A place's ISO code, the file that holds it, and the condition that picks its rows."""
+    """A place of ISO 3166, and the file that holds it."""
 
     code: str
+    place: Any
     source: Source
     item: Item
-    where: str
+
+    def condition(self, rows: Table) -> str:
+        """The `where` that picks all of the place out of its file, and nothing else."""
+        for ways in self._ways():
+            columns = [rows.find(column) for column, _ in ways]
+            if all(c and (rows.text(c) == value).any() for c, (_, value) in zip(columns, ways, strict=True)):
+                return " OR ".join(where.equals(column, value) for column, value in ways)
+        cause = f"has no rows, or only some, under the codes of {self.place.name}; for some countries its codes are old"
+        raise InputError(
+            rows.label, cause, "Give this file, or another, as path in [region], and pick rows with where."
+        )
+
+    def _ways(self) -> list[list[tuple[str, str]]]:
+        """Each way is a list of (column, value), all of which must be there."""
+        if not hasattr(self.place, "code"):  # ISO_A2 is -99 for France and Norway
+            return [[("ISO_A2", self.code)], [("ADM0_A3", self.place.alpha_3)]]
+        if isinstance(self.source, Census):
+            return [[("STUSPS", self.code[3:])]]
+        # For some countries Natural Earth has the second level only: Catalonia is four provinces.
+        siblings: Any = pycountry.subdivisions.get(country_code=self.place.country_code)
+        parts = sorted(("iso_3166_2", part.code) for part in siblings if part.parent_code == self.code)
+        return [[("iso_3166_2", self.code)], *([parts] if parts else [])]
 
 
 def find_boundary(name: str) -> Boundary:
-    """From an ISO 3166 code ("PT", "US-CA") or a name. Only the standard's own codes reach the condition."""
-    place, earth = _place(name.strip()), NaturalEarth()
+    """From an ISO 3166 code ("PT", "US-CA") or a name."""
+    place, earth, census = _place(name.strip()), NaturalEarth(), Census()
     if not hasattr(place, "code"):
-        # ISO_A2 and ISO_A3 are -99 for France and Norway.
-        where = f"ADM0_A3 = '{place.alpha_3}' OR ISO_A2 = '{place.alpha_2}'"
-        return Boundary(place.alpha_2, earth, earth.item("ne_10m_admin_0_countries.zip", 5), where)
+        return Boundary(place.alpha_2, place, earth, earth.item("ne_10m_admin_0_countries.zip", 5))
     if place.country_code == "US":
-        census = Census()
-        return Boundary(place.code, census, census.item("cb_2018_us_state_500k.zip", 3), f"STUSPS = '{place.code[3:]}'")
-    # For some countries Natural Earth has the second level only: Catalonia is four provinces.
-    siblings: Any = pycountry.subdivisions.get(country_code=place.country_code)
-    codes = sorted(repr(part.code) for part in siblings if place.code in (part.code, part.parent_code))
-    item = earth.item("ne_10m_admin_1_states_provinces.zip", 15)
-    return Boundary(place.code, earth, item, f"iso_3166_2 IN ({', '.join(codes)})")
+        return Boundary(place.code, place, census, census.item("cb_2018_us_state_500k.zip", 3))
+    return Boundary(place.code, place, earth, earth.item("ne_10m_admin_1_states_provinces.zip", 15))
 
 
 def _place(name: str) -> Any:
@@ -64,10 +81,10 @@ def _place(name: str) -> Any:
     ]
     if len(places) == 1:
         return places[0]
-    where = f"[region] name = {name!r}"
+    key = f"[region] name = {name!r}"
     if places:
         codes = [getattr(place, "code", None) or place.alpha_2 for place in places]
-        raise InputError(where, "fits several places", f"Give the ISO code of one: {listed(codes, 12)}.")
+        raise InputError(key, "fits several places", f"Give the ISO code of one: {listed(codes, 12)}.")
     close = suggestion(name, [place.name for place in everything])
     advice = f"{close} " * close.startswith("Did") + 'Give an ISO 3166 code, such as "PT" or "US-CA".'
-    raise InputError(where, "is not a known country or state", advice)
+    raise InputError(key, "is not a known country or state", advice)

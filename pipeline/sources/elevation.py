@@ -45,7 +45,10 @@ class Srtm(Source):
 class Copernicus(Source):
     name = "copernicus"
     address = "https://copernicus-dem-90m.s3.amazonaws.com"
-    credit = "Copernicus DEM GLO-90, DLR and Airbus, provided by the European Union and ESA"
+    credit = (  # the notice that the licence prescribes
+        "Produced using Copernicus WorldDEM-90 © DLR e.V. 2010-2014 and © Airbus Defence and Space GmbH 2014-2018 "
+        "provided under COPERNICUS by the European Union and ESA; all rights reserved"
+    )
 
     def plan(self, need: Need) -> list[Item]:
         stems = {

@@ -10,6 +10,10 @@ from pipeline.sources.source import Item, Need
 
 Area = tuple[float, float, float, float]
 
+_NOTICE = (
+    f"Contains modified Copernicus Climate Change Service information {date.today().year}. Neither the European "
+    "Commission nor ECMWF is responsible for any use made of it"
+)
 _ERA5_LAG = timedelta(days=6)  # five days, and the last of them is incomplete
 _ERA5_PROVISIONAL = timedelta(days=110)
 
@@ -33,7 +37,7 @@ def _label(area: Area) -> str:
 class EraInterim(ClimateDataStore):
     name = "era-interim"
     dataset = "reanalysis-era-interim"
-    credit = "ERA-Interim (Dee et al. 2011), ECMWF, through the Copernicus Climate Data Store"
+    credit = f"ERA-Interim (Dee et al. 2011; doi 10.24381/cds.f2f5241d). {_NOTICE}"
 
     def plan(self, need: Need) -> list[Item]:
         if need.open_ended:
@@ -60,6 +64,8 @@ class EraInterim(ClimateDataStore):
         }
         return by_type[item.request["type"]] | {
             "type": item.request["type"],
+            "class": "ei",
+            "expver": "1",
             "levtype": "sfc",
             "stream": "oper",
             "grid": "0.75/0.75",
@@ -72,7 +78,7 @@ class EraInterim(ClimateDataStore):
 class Era5(ClimateDataStore):
     name = "era5"
     dataset = "reanalysis-era5-single-levels"
-    credit = "ERA5 (Hersbach et al. 2020), Copernicus Climate Change Service"
+    credit = f"ERA5 (Hersbach et al. 2020). {_NOTICE}"
 
     def plan(self, need: Need) -> list[Item]:
         available, area = date.today() - _ERA5_LAG, _area(need, 0.25)

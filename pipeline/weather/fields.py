@@ -20,6 +20,7 @@ from pipeline.weather.products import PRECIPITATION, VARIABLES, Product
 SUFFIXES = frozenset({".nc", ".nc4", ".netcdf", ".grib", ".grb", ".grib2", ".grb2", ".zarr", ".zip", ".gz"})
 
 _AXES = {"lat": ("latitude", "lat"), "lon": ("longitude", "lon"), "time": ("valid_time", "time", "day", "date")}
+_FORECAST_AXES = {"forecast_reference_time": "time", "forecast_period": "step"}
 # gridMET gives maximum and minimum the same variable name, and tells them apart in attributes and file names.
 _SHARED_NAMES = ("air_temperature", "relative_humidity")
 _GRIB_NAMES = {"t2m": "2t", "d2m": "2d", "tp": "tp"}
@@ -131,7 +132,12 @@ def _variable(name: str, array: xr.DataArray, label: str) -> str:
 
 
 def _fields(array: xr.DataArray, variable: str, member: Member, file: Path, product: Product) -> Iterator[Field]:
+    array = array.rename(
+        {old: new for old, new in _FORECAST_AXES.items() if old in array.coords and new not in array.coords}
+    )
     label, names = member.label, {str(name).lower(): name for name in array.coords}
+    if {"step", "time"} <= names.keys() and "valid_time" not in names and array["step"].dtype.kind == "m":
+        array, names["valid_time"] = array.assign_coords(valid_time=array["time"] + array["step"]), "valid_time"
     axis = {key: next((names[name] for name in known if name in names), None) for key, known in _AXES.items()}
     if None in axis.values() or any(array[axis[key]].dims != (axis[key],) for key in ("lat", "lon")):
         cause = f"{variable} is not on a regular grid of time, latitude and longitude (it has {listed(array.dims)})"
@@ -157,8 +163,6 @@ def _fields(array: xr.DataArray, variable: str, member: Member, file: Path, prod
 
 def _pieces(array: xr.DataArray, variable: str, product: Product, label: str, space: set) -> Iterator[xr.DataArray]:
     """Slices with at most one dimension beside latitude and longitude."""
-    if "step" in array.coords and "time" in array.coords and "valid_time" not in array.coords:
-        array = array.assign_coords(valid_time=array["time"] + array["step"])
     for dim in array.dims:
         if dim in ("expver", "step") or (dim not in space and dim not in _AXES["time"] and array.sizes[dim] == 1):
             for index in range(array.sizes[dim]):

@@ -6,19 +6,18 @@ import sys
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import psutil
 import pytest
 
 from puomm import load
 from puomm.simulation import generate
 
-from conftest import clean_environment
+from conftest import clean_environment, survivors
 
 MODELS = {"pu-omm", "logistic-gamma", "logistic-lognormal", "zero", "mean"}
 
 
-def test_the_demo_runs_quietly_without_a_server_and_recovers_the_truth(tmp_path):
-    environment = clean_environment() | {"PREFECT_HOME": str(tmp_path / "home")}
+def test_the_demo_runs_quietly_without_a_server_and_recovers_the_truth(tmp_path, prefect_url, prefect_home):
+    environment = clean_environment() | {"PREFECT_HOME": str(prefect_home), "MARK": str(tmp_path)}
     command = [sys.executable, "-m", "flows", "demo", "--out", tmp_path / "demo"]
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
     assert done.returncode == 0, done.stderr
@@ -30,7 +29,7 @@ def test_the_demo_runs_quietly_without_a_server_and_recovers_the_truth(tmp_path)
     true, recovered = np.array(effects, dtype=float).T
     assert len(true) == 6
     np.testing.assert_allclose(recovered, true, atol=0.15)
-    assert not [p for p in psutil.process_iter(["environ"]) if str(tmp_path) in str(p.info["environ"])]
+    assert not survivors(tmp_path)
 
 
 def test_a_run_folder_keeps_the_contract_and_repeats_exactly(puomm, generated_study, tmp_path):

@@ -150,6 +150,18 @@ def test_only_an_explicit_id_column_joins_rows(tmp_path):
             },
         ),
         (
+            "MTBS, older or from the Forest Service",
+            {
+                "FIRE_ID": ["CA3801120150620", "CA3702120160701", "CA4001220150620"],
+                "STARTMONTH": 6,
+                "FIRE_TYPE": ["WF", "WF", "RX"],
+            },
+        ),
+        (
+            "NIFC WFIGS shapefile",
+            {"poly_Incid": list("abc"), "attr_Fir_7": [*DATES, DATES[0]], "attr_Inc_4": ["WF", "WF", "RX"]},
+        ),
+        (
             "NIFC WFIGS",
             {
                 "poly_IncidentName": list("abc"),
@@ -164,6 +176,12 @@ def test_known_layouts_need_no_settings(tmp_path, layout, columns):
     assert_is_the_pair(found)
     assert found.layouts == {layout: 1}
     assert len(found.dropped) == 1
+
+
+def test_a_date_of_last_edit_is_not_taken_for_the_start(tmp_path):
+    path = write_vector(tmp_path / "f.gpkg", SHAPES, INCIDENT=list("ab"), FIRE_YEAR=[2015, 2016], DATE_CUR=DATES)
+    with pytest.raises(InputError, match="last edited"):
+        catalogue(path)
 
 
 def test_a_large_layer_is_filtered_by_box_and_still_accounted_for(tmp_path, monkeypatch):

@@ -123,12 +123,22 @@ def other_axes(data, folder):
     flipped.transpose("lon", "time", "lat").to_netcdf(folder / "w.nc")
 
 
+def as_forecasts(data, folder):
+    data[["t2m", "d2m"]].to_netcdf(folder / "states.nc")
+    axes = {
+        "forecast_reference_time": data["time"].values[:-1:12],
+        "forecast_period": pd.to_timedelta(range(1, 13), "h"),
+    }
+    axes |= {name: data[name].values for name in ("latitude", "longitude")}
+    xr.Dataset({"tp": (list(axes), data["tp"].values[1:].reshape(-1, 12, 2, 3))}, axes).to_netcdf(folder / "rain.nc")
+
+
 def as_zarr(data, folder):
     data.to_zarr(folder / "store", consolidated=False)
 
 
 @pytest.mark.parametrize(
-    "write", [overlapping, zipped, with_expver, provisional_replaced, other_units, other_axes, as_zarr]
+    "write", [overlapping, zipped, with_expver, provisional_replaced, other_units, other_axes, as_forecasts, as_zarr]
 )
 def test_every_dialect_gives_the_same_values(tmp_path, write):
     write(hourly(), tmp_path)

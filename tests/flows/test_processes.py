@@ -1,0 +1,168 @@
+"""With real processes: schedules, Dask, kills, full disks and races."""
+
+import json
+import os
+import re
+import resource
+import signal
+import subprocess
+import sys
+
+import httpx
+import pytest
+from distributed import Client, LocalCluster
+
+from flows import runs
+
+from conftest import clean_environment, survivors, wait_for
+from makers import SmallStudy, results
+
+# The whole job but its drawing, which has tests of its own. It ends itself with SIGKILL at the stage given.
+WITHOUT_PREFECT = """
+import os, sys, flows.publish, flows.runs, flows.cache, flows.promotion
+from flows import jobs, steps, study
+from pathlib import Path
+flows.publish.write_report = lambda *_: None
+def dying(function, at):
+    def call(*arguments):
+        if at in str(arguments[:2]):
+            os.kill(os.getpid(), 9)
+        return function(*arguments)
+    return call
+if stage := sys.argv[3:]:
+    owner, name, at = {
+        "covariates": (flows.cache.Cache, "put", "population"),
+        "final fit": (steps.Steps, "one", "fit pu-omm"),
+        "half written": (flows.runs, "write_manifest", ""),
+        "before the links": (flows.runs, "_flush", "runs')"),
+    }[stage[0]]
+    setattr(owner, name, dying(getattr(owner, name), at))
+jobs.run_study(jobs.Job("retrain"), study.load_study(sys.argv[1]), Path(sys.argv[2]), steps.Steps())
+"""
+
+
+def job(study, *stage, **options):
+    return subprocess.Popen([sys.executable, "-c", WITHOUT_PREFECT, study.path, study.out, *stage], **options)
+
+
+def start(tmp_path, *arguments, **environment):
+    with (tmp_path / "log").open("w") as log:
+        environment = clean_environment() | {"MARK": str(tmp_path), "PYTHONUNBUFFERED": "1"} | environment
+        command = [sys.executable, "-m", "flows", *map(str, arguments)]
+        return subprocess.Popen(command, stdout=log, stderr=log, env=environment, start_new_session=True)
+
+
+def test_a_server_fires_scheduled_runs_and_the_second_computes_only_the_new_year(tmp_path):
+    study = SmallStudy(tmp_path, extra='[schedule]\ncron = "* * * * * */5"\ntimezone = "Europe/Madrid"\n')
+    home = {"PREFECT_HOME": str(tmp_path / "home"), "PREFECT_RUNNER_POLL_FREQUENCY": "2"}
+    process = start(tmp_path, "serve", study.path, "--out", study.out, "--port", 0, **home)
+    try:
+        wait_for(lambda: (study.out / "promoted").exists() or process.poll(), 240)
+        url = re.search(r"http://127\.0\.0\.1:\d+", (tmp_path / "log").read_text())[0]
+        first = study.manifest("promoted")["run_id"]
+        study.add_fires(2016, count=200, northern=False)
+        wait_for(lambda: study.manifest("promoted")["run_id"] != first, 240)
+        second = study.manifest("promoted")
+        assert second["computed"] == {"fire files": ["2016.gpkg"], "terrain": [2016], "population": [2016], "splits": 2}
+        assert second["promotion"]["against"] == first and len(runs.all_runs(study.out)) == 2
+
+        def ask(what):
+            return httpx.post(f"{url}/api/{what}/filter", json={}, trust_env=False).json()
+
+        assert ask("deployments")[0]["schedules"][0]["schedule"]["timezone"] == "Europe/Madrid"
+        assert "pu-omm-auto" in wait_for(lambda: ask("artifacts"))[0]["data"]
+        assert {"read fires", "join terrain", "evaluate", "publish"} <= {task["name"] for task in ask("task_runs")}
+        assert httpx.get(url, trust_env=False).status_code == 200
+        process.terminate()
+        process.wait(60)
+        assert not survivors(tmp_path)
+    finally:
+        print((tmp_path / "log").read_text())
+        for left in survivors(tmp_path, 0):
+            left.kill()
+
+
+def test_dask_gives_the_single_machines_results_even_when_a_worker_is_killed(puomm, tmp_path, no_report):
+    study = SmallStudy(tmp_path / "s", years=(2014, 2015, 2016))
+    study.write(splits=12)
+    alone = study.do("run", tmp_path / "alone").run
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        pids = set(client.run(os.getpid).values())
+        watch = f"""
+import os, time, pathlib
+while not list(pathlib.Path({str(study.out)!r}).glob("cache/splits/[!.]*")): time.sleep(0.01)
+os.kill({min(pids)}, 9)"""
+        with subprocess.Popen([sys.executable, "-c", watch]) as killer:
+            try:
+                done = puomm("run", study.path, "--out", study.out, "--dask", cluster.scheduler_address)
+            finally:
+                killer.terminate()
+        assert done.returncode == 0, done.stderr
+        assert min(pids) not in client.run(os.getpid).values()
+    assert results(study.out / "latest") == results(alone)
+    assert {"join terrain (3 of 3)", "evaluate (4 of 4)"} <= set(study.manifest()["seconds"])
+
+
+def test_kills_and_a_full_disk_lose_nothing_and_two_runs_take_turns(tmp_path, no_report):
+    study = SmallStudy(tmp_path)
+    before = study.do("retrain").run
+    kept = results(before)
+    study.add_fires(2016, count=200, northern=False)
+
+    def disk_is_full():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))
+
+    full = job(study, preexec_fn=disk_is_full, stderr=subprocess.PIPE, text=True)
+    assert "File too large" in full.communicate()[1]
+    for stage in ("covariates", "final fit", "half written", "before the links"):
+        study.add_fires(2017, count=100, northern=False) if stage == "covariates" else None
+        assert job(study, stage).wait() == -signal.SIGKILL
+        for link in ("latest", "promoted"):
+            assert (study.out / link).resolve() == before and results(study.out / link) == kept
+    assert json.loads((runs.all_runs(study.out)[-1] / "manifest.json").read_text())["computed"] == {"splits": 0}
+    assert not study.do("retrain").is_new
+
+    study.add_fires(2018, count=100, northern=False)
+    assert [process.wait() for process in [job(study), job(study)]] == [0, 0]
+    assert len(runs.all_runs(study.out)) == 3 and not list(study.out.rglob(".*.part*"))
+    assert results(study.out / "latest") == results(study.do("run", tmp_path / "fresh").run)
+
+
+# SIGTERM is in the test of the schedule.
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=lambda how: how.name)
+def test_an_interrupted_run_leaves_no_process_behind(tmp_path, prefect_url, prefect_home, how):
+    study = SmallStudy(tmp_path)
+    study.write(splits=1000)
+    process = start(tmp_path, "run", study.path, "--out", study.out, PREFECT_HOME=str(prefect_home))
+    wait_for(lambda: len(list(study.out.glob("cache/splits/[!.]*"))) > 6 or process.poll())  # the workers are up
+    (os.killpg if how == signal.SIGINT else os.kill)(process.pid, how)  # a terminal signals the whole group
+    assert process.wait(60) != 0
+    assert not survivors(tmp_path) and not (study.out / "latest").exists()
+    assert how == signal.SIGKILL or "Traceback" not in (tmp_path / "log").read_text()
+
+
+def test_a_scheduled_step_is_retried_for_transient_faults_only(puomm, prefect_url, monkeypatch):
+    from prefect import flow
+    from prefect.settings import PREFECT_API_URL, temporary_settings
+
+    from flows import prefect_steps
+    from flows.study import ComputeSettings
+    from pipeline.errors import InputError
+    from pipeline.sources.transfer import TransientError
+
+    monkeypatch.setenv("PREFECT__RUNTIME__DEPLOYMENT__ID", "scheduled")
+    monkeypatch.setattr(prefect_steps, "RETRY_DELAYS_SECONDS", [0.01] * 3)
+    faults = [InputError("file", "is wrong", "Mend it."), TransientError("busy"), TransientError("busy")]
+
+    def fail():
+        raise faults.pop()
+
+    @flow
+    def scheduled():
+        with prefect_steps.prefect_steps(ComputeSettings()) as steps:
+            steps.one("fetch", fail)
+
+    with temporary_settings({PREFECT_API_URL: prefect_url}):
+        state = scheduled(return_state=True)
+    assert state.is_failed() and "file: is wrong. Mend it." in state.message and not faults

@@ -1,0 +1,132 @@
+import json
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+
+from flows import run_study
+from flows.report.findings import findings
+from puomm import load
+from puomm.simulation import generate
+
+from conftest import unavailable
+from makers import SmallStudy
+
+HOSTILE = '<img src="http://127.0.0.1:9/x" onerror="document.title=1">$x^$'
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    study = SmallStudy(tmp_path_factory.mktemp("report"))
+    study.write(region="bbox = [-121, 37.3, -119, 39]", splits=10, extra="half_detected_km2 = 0.05\n")
+    study.path.write_text(study.path.read_text().replace('"small"', f"'{HOSTILE}'"))
+    run_study(study.path, study.out)
+    return study
+
+
+def test_the_page_opens_without_errors_requests_or_sideways_scrolling(study):
+    from playwright.sync_api import sync_playwright
+
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        unavailable("Chromium")
+    report, faults, requests = study.out / "latest/report.html", [], []
+    with sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=chromium, args=["--disable-background-networking"])
+        page = browser.new_page()
+        page.on("console", lambda message: faults.append(message.text))
+        page.on("pageerror", faults.append)
+        page.on("request", lambda request: requests.append(request.url))
+        for width in (1280, 360):
+            page.set_viewport_size({"width": width, "height": 800})
+            page.goto(report.as_uri())
+            assert page.evaluate("document.documentElement.scrollWidth") == width
+        assert page.inner_text("h1") == HOSTILE
+        drawn = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+        assert f"holds {sum(y['fires'] for y in study.manifest()['rows_by_year'].values())} fires" in page.inner_text(
+            "li"
+        )
+        browser.close()
+    assert not faults and {url for url in requests if not url.startswith("data:")} == {report.as_uri()}
+    assert min(drawn) > 0 and len(drawn) == len(list(report.parent.glob("figures/*.png"))) >= 12
+
+
+def test_a_map_cell_is_what_predict_gives_at_that_point(study, puomm, tmp_path):
+    study.write(splits=10)  # the map reaches south of the training region, to lower ground
+    done = puomm("map", study.path, "--date", "2015-08-01", "--out", study.out, "--resolution", 0.7)
+    assert done.returncode == 0, done.stderr
+    folder, cells = (
+        study.out / "maps/2015-08-01_0.7km",
+        (np.array([3, 100, 255, 256, 300]), np.array([5, 240, 9, 200, 77])),
+    )
+    with rasterio.open(folder / "occurrence.tif") as raster:
+        lon, lat = raster.xy(*cells)
+        outside = raster.read(2, masked=True)
+    pd.DataFrame({"Lon": lon, "Lat": lat, "Date": "2015-08-01"}).to_csv(tmp_path / "points.csv", index=False)
+    assert puomm("predict", study.out, "points.csv", "--study", study.path, "--out", "p.csv").returncode == 0
+    predicted = pd.read_csv(tmp_path / "p.csv")
+    for name in ("occurrence", "expected_size", "missed"):
+        with rasterio.open(folder / f"{name}.tif") as raster:
+            np.testing.assert_allclose(raster.read(1)[cells], predicted[raster.descriptions[0]], rtol=1e-6)
+    inputs = list(load(study.out / "latest/model.json").feature_names_in_)
+    trained = pd.read_parquet(study.out / "latest/features.parquet")[inputs]
+    expected = ((predicted[inputs] < trained.min()) | (predicted[inputs] > trained.max())).sum(axis=1)
+    assert outside[cells].tolist() == expected.tolist() and outside[-20:].mean() > 5 * outside[100:200].mean()
+
+    if not shutil.which("gdalinfo"):
+        unavailable("gdalinfo")
+    info = json.loads(subprocess.check_output(["gdalinfo", "-json", folder / "missed.tif"]))
+    assert (
+        info["metadata"]["IMAGE_STRUCTURE"]["LAYOUT"] == "COG" and 'ID["EPSG",4326]' in info["coordinateSystem"]["wkt"]
+    )
+    assert [(band["description"], band["noDataValue"]) for band in info["bands"]] == [
+        ("relative_p_missed", -9999),
+        ("inputs_outside_training_range", -9999),
+    ]
+    assert (folder / "preview.png").exists()
+
+    study.path.write_text(study.path.read_text().replace('"people.tif"', '"people.tif"\nhigh_density = 99'))
+    done = puomm("map", study.path, "--date", "2015-08-01", "--out", study.out)
+    assert done.returncode == 2 and "trained with 300" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "verdict"), [(0.1, 0.3, "better than"), (-0.1, 0.3, "about as well as"), (-0.3, -0.1, "worse than")]
+)
+def test_the_findings_follow_the_results(low, high, verdict):
+    models = ["pu-omm", "logistic-gamma", "logistic-lognormal", "zero"]
+    means = pd.DataFrame({"mad": [3, 2, 2, 1], "rmse": [1, 2, 2, 3], "smape": [3, 2, 2, 9], "auc": 0.8}, models)
+    comparison = {"model": "logistic-gamma", "score": "nll", "difference": (low + high) / 2, "low": low, "high": high}
+    effects = {
+        "part": "occurrence",
+        "term": ["log1p(rain)", "unclear"],
+        "effect": [-1, 2],
+        "low": [-2, -1],
+        "high": [-0.1, 5],
+    }
+    tables = {"comparisons": pd.DataFrame([comparison]), "effects": pd.DataFrame(effects)}
+    manifest = {"training": {"final": "pu-omm", "detection": {}}, "rows_by_year": {}}
+    text = " ".join(findings(manifest, tables, means, np.array([0, 1.0, 2]), "km²"))
+    assert (
+        f"predicts the record {verdict}" in text
+        and "ahead on RMSE. Always predicting zero beats all three models on MAD." in text
+    )
+    assert "more likely with lower rain." in text
+
+
+@pytest.mark.parametrize("scheme", ["blocks", "years"])
+def test_blocks_and_years_are_held_out_whole(puomm, no_report, tmp_path, scheme):
+    from flows.study import ModelSettings
+    from flows.train import Plan
+    from flows.training_table import open_table, training_table
+
+    data, site = generate(900, 2, seed=1), np.arange(900) % 30
+    table = pd.DataFrame({"lon": site * 2.0, "lat": 40.1, "year": 2000 + site % 3, "a": data.X[:, 0], "z_km2": data.z})
+    table.to_parquet(tmp_path / "t.parquet")
+    plan = Plan.of(training_table(open_table(tmp_path / "t.parquet")), ModelSettings(splits=3, split_by=scheme), 0)
+    group = table["lon" if scheme == "blocks" else "year"]
+    assert len(plan.tests) == 3 and all(group.isin(group[test]).sum() == len(test) < 900 for test in plan.tests)
+    if scheme == "years":
+        assert "boosted-hurdle" in puomm("train", "t.parquet", "--split-by", scheme, "--boosted").stdout
