@@ -11,7 +11,6 @@ from puomm.missed import rate_from_sizes
 from puomm.scores import paired_differences
 
 _FEWEST_SPLITS_FOR_INTERVALS = 10
-_WIDEST_RATE_INTERVAL = 5
 
 
 def tables_of(training: Training) -> dict[str, pd.DataFrame]:
@@ -68,8 +67,8 @@ def missed_fires(
     if stated_rate:
         rate, interval, basis = stated_rate, None, "stated"
     else:
-        rate, low, high = rate_from_sizes(z)
-        if not high < _WIDEST_RATE_INTERVAL * low:
+        rate, low, high = profile = rate_from_sizes(z)
+        if not profile.is_determined:
             return tables, {"basis": "undetermined"}
         interval, basis = (low, high), "estimated from the recorded sizes"
     tables["missed.csv"] = estimate_missed(z, rate, years, rate_interval=interval).rename_axis("year").reset_index()

@@ -362,10 +362,12 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: os.kill(os.getpid(), signal.SIGINT))
     try:
         app()
+    except InputError as error:
+        _fail(error, 2)
     except ValueError as error:
         from puomm import DataError
 
-        if not isinstance(error, InputError | DataError):
+        if not isinstance(error, DataError):
             raise
         _fail(error, 2)
     except OSError as error:

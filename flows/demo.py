@@ -55,6 +55,7 @@ path = "gpw"
 
 [model]
 splits = {splits}
+final = "pu-omm"  # the fires follow the paper's own model
 """
 
 

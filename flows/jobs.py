@@ -63,7 +63,7 @@ def run_study(job: Job, study: Study, out: Path, steps: Steps) -> Outcome:
         training = train(plan, cache, steps)
         if job.kind == "retrain":
             account["promotion"] = steps.one(
-                "compare with promoted", promotion.decide, plan, promoted, study.retrain, job.force
+                "compare with promoted", promotion.decide, plan, promoted, study, job.force
             )
         run = steps.one("publish", publish, out, account, built, training)
         promotion.apply(out, run)

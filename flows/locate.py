@@ -26,6 +26,12 @@ def definitions(settings: dict[str, Any]) -> dict[str, Any]:
     return {key: settings[name][key] for name, keys in _DEFINING.items() if settings.get(name) for key in keys}
 
 
+def redefined(model: TwoPartModel, study: Study) -> dict[str, tuple[Any, Any]]:
+    """Those that the study now sets otherwise: the model's value, and the study's."""
+    then, now = getattr(model, "metadata_", {}).get("definitions", {}), definitions(study.model_dump())
+    return {key: (value, now[key]) for key, value in then.items() if now.get(key, value) != value}
+
+
 class Joiner:
     """Those of a study's covariates that a model needs, fetched for the years asked."""
 
@@ -36,11 +42,9 @@ class Joiner:
         if lacking := [name for name in self.inputs if name not in offered]:
             cause = f"does not give the model's input(s) {listed(lacking)}"
             raise InputError(study.name, cause, "Use the study that the model was trained with, or run it again.")
-        now = definitions(study.model_dump())
-        for key, value in getattr(model, "metadata_", {}).get("definitions", {}).items():
-            if now.get(key, value) != value:
-                cause = f"has {key} = {now[key]!r}, but the model was trained with {value!r}"
-                raise InputError(study.name, cause, "Set it back, or run the study again.")
+        for key, (then, now) in redefined(model, study).items():
+            cause = f"has {key} = {now!r}, but the model was trained with {then!r}"
+            raise InputError(study.name, cause, "Set it back, or run the study again.")
         names = list(dict.fromkeys(offered[name] for name in self.inputs))
         span = (years[0], "latest" if years[1] >= date.today().year else years[1])
         self.study = fetcher.fetch(study.model_copy(update={"years": span}), names)

@@ -13,7 +13,8 @@ from sklearn.base import clone
 from flows import runs
 from flows.build import FEATURES
 from flows.cache import replacing
-from flows.study import RetrainSettings
+from flows.locate import redefined
+from flows.study import Study
 from flows.train import Plan
 from pipeline.errors import InputError, Problems, listed, suggestion
 from pipeline.features import TARGET
@@ -62,7 +63,7 @@ def check_inputs(table: pd.DataFrame, account: dict[str, Any], promoted: Path) -
     problems.raise_any()
 
 
-def decide(plan: Plan, promoted: Path | None, settings: RetrainSettings, force: bool = False) -> dict[str, Any]:
+def decide(plan: Plan, promoted: Path | None, study: Study, force: bool = False) -> dict[str, Any]:
     """Compare the two by their log-likelihood on rows that neither was fitted on."""
     if promoted is None:
         return {"promote": True, "reason": "There was no promoted model."}
@@ -75,12 +76,14 @@ def decide(plan: Plan, promoted: Path | None, settings: RetrainSettings, force: 
         return record | {"promote": True, "reason": "It was promoted with --force, without a comparison."}
 
     new_fires, candidate = int((is_new & (data.z > 0)).sum()), plan.models[plan.final]
+    settings, columns_changed = study.retrain, bool(redefined(rival, study))
+    same_way = names == list(data.X) and json.dumps(rival.get_params()) == json.dumps(candidate.get_params())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
-        if new_fires >= settings.min_new_fires and (is_new & (data.z == 0)).any():
+        if not columns_changed and new_fires >= settings.min_new_fires and (is_new & (data.z == 0)).any():
             rows, how = np.flatnonzero(is_new), "new rows, the candidate cross-fitted"
             theirs = rival.log_likelihood(data.X.iloc[rows][names], data.z[rows])
-        elif names != list(data.X) or json.dumps(rival.get_params()) != json.dumps(candidate.get_params()):
+        elif columns_changed or not same_way:
             rows, how = np.arange(len(data.z)), "rows, both specifications cross-fitted"
             theirs = _cross_fitted(clone(rival), data.X[names], data.z, rows)
         else:

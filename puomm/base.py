@@ -214,7 +214,10 @@ class TwoPartModel(RegressorMixin, BaseEstimator, ABC):
         return list(getattr(self, "feature_names_in_", [f"x{i}" for i in range(self.n_features_in_)]))
 
     def _features(self, X: ArrayLike, reset: bool = False) -> Array:
-        features = validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite=False)
+        # scikit-learn's checks of a frame take longer than a prediction, and the fitted columns as floats need none.
+        as_fitted = isinstance(X, pd.DataFrame) and list(X.columns) == list(getattr(self, "feature_names_in_", [None]))
+        if reset or not as_fitted or (features := np.asarray(X)).dtype != np.float64 or not len(features):
+            features = validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite=False)
         names = self._names()
         preprocessing.check_finite(features, names)
         if reset:

@@ -9,13 +9,13 @@ from scipy.special import expit
 from puomm._numerics import Array
 from puomm.likelihood import Likelihood, Sample
 from puomm.missed import rate_from_sizes
+from puomm.path import RateProfile
 
 _EVENTS_PER_FEATURE = 5
 _PARALLEL_COSINE = 0.98
 _CLOSE_LIKELIHOOD = 0.002  # for each row
 _FULLEST_SHARE = 0.95
 _MOST_TIES = 0.3
-_WIDEST_RATE_INTERVAL = 5  # upper end over lower end
 # Exact dependence leaves an eigenvalue at rounding level; the design's 43 columns reach about 1e-4.
 _COLLINEAR_EIGENVALUE = 1e-9
 
@@ -105,9 +105,10 @@ def of_grid(rate: float, grid: Array) -> dict[str, str]:
     }
 
 
-def of_rate_interval(low: float, high: float) -> dict[str, str]:
+def of_rate_interval(profile: RateProfile) -> dict[str, str]:
     """An estimated rate that the data leave open."""
-    if high < _WIDEST_RATE_INTERVAL * low:
+    _, low, high = profile
+    if profile.is_determined:
         return {}
     return {
         "rate_undetermined": f"The data do not determine the detection rate (95 % interval {low:.3g} to {high:.3g}), "

@@ -142,9 +142,7 @@ class PUOMM(TwoPartModel):
                 check_number("detection_rate", rate, 0, 1e300, open_low=True)
         if self.detection_threshold is not None:
             check_number("detection_threshold", self.detection_threshold, 0, 1e300, open_low=True)
-        if self._tunes_ridge() and (
-            self.l1_ratio or not (isinstance(self.alpha, str) or np.all(np.equal(self.alpha, 0)))
-        ):
+        if self._tunes_ridge() and (self.l1_ratio or np.ravel(self.alpha).tolist() not in ([0], ["auto"])):
             raise DataError("'auto' chooses a ridge penalty itself. Remove alpha and l1_ratio, or name a magnitude.")
         if self.shrink_towards is not None and (self.l1_ratio or not set(self.shrink_towards) <= set(PARTS)):
             raise DataError(f"shrink_towards takes the keys {PARTS}, and needs l1_ratio=0.")
@@ -273,9 +271,9 @@ class PUOMM(TwoPartModel):
         if self.magnitude == "auto":
             self.diagnostics_ |= diagnostics.of_smallest_sizes(likelihood, w)
         if self._rule() == "likelihood":
-            _, low, high = problem.profile(path, best, 0.95)
-            self.detection_rate_interval_ = (low, high)
-            self.diagnostics_ |= diagnostics.of_rate_interval(low, high)
+            profile = problem.profile(path, best, 0.95)
+            self.detection_rate_interval_ = (profile.low, profile.high)
+            self.diagnostics_ |= diagnostics.of_rate_interval(profile)
             if self.magnitude == "auto":
                 self.diagnostics_ |= diagnostics.of_rate_agreement(best.rate, sample.log_z, self.selection_)
             likelihood, w = problem.free_rate(), np.append(w, np.log(best.rate))

@@ -9,8 +9,8 @@ A row depends on the parameters through at most four numbers, its *channels*: et
 and the log of the detection rate. The parameter vector is beta, theta, then those of the last two that are free.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from puomm.magnitudes import Magnitude
 ETA, A, SHAPE, RATE = range(4)
 
 _ROWS_PER_BLOCK = 4096
+_MOST_ROWS_REMEMBERED = 100_000
 
 
 class RowTerms(NamedTuple):
@@ -115,6 +116,7 @@ class Likelihood:
     rate: float = 1.0
     free_shape: bool = False
     free_rate: bool = False
+    _latest: dict[bytes, list] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def slots(self) -> dict[int, slice]:
@@ -169,7 +171,16 @@ class Likelihood:
             products += scores.T @ (weight[:, None] * scores)
         return products
 
-    def _terms(self, w: Array) -> Iterator[tuple[list[Array], Array, RowTerms]]:
+    def _terms(self, w: Array) -> Iterable[tuple[list[Array], Array, RowTerms]]:
+        """A solver asks for the derivatives at the point that its line search has just accepted."""
+        if len(self.sample.design) > _MOST_ROWS_REMEMBERED:
+            return self._computed_terms(w)
+        if (key := w.tobytes()) not in self._latest:
+            self._latest.clear()
+            self._latest[key] = list(self._computed_terms(w))
+        return self._latest[key]
+
+    def _computed_terms(self, w: Array) -> Iterator[tuple[list[Array], Array, RowTerms]]:
         sample, family, log_rate = self.sample, self.family_at(w), self.log_rate_at(w)
         coefficients = w[: 2 * sample.width].reshape(2, -1)
         for rows in sample.blocks():

@@ -33,6 +33,11 @@ class RateProfile(NamedTuple):
     low: float
     high: float
 
+    @property
+    def is_determined(self) -> bool:
+        """Whether the interval spans less than a factor of five."""
+        return self.high < 5 * self.low
+
 
 @dataclass(frozen=True)
 class Problem:

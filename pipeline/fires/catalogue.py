@@ -117,7 +117,8 @@ def _join_rows(records: pd.DataFrame) -> None:
 
 def _merge_duplicates(records: pd.DataFrame) -> pd.Index:
     """Keep each fire's largest perimeter, under its earliest date. Returns the records that lie within other fires."""
-    live = records[records["reason"] == ""].sort_values(["z_km2", "date", "id"], ascending=[False, True, True])
+    live = records[records["reason"] == ""]
+    live = live.sort_values(["is_point", "z_km2", "date", "id"], ascending=[True, False, True, True])
     group, nested = same_fire(live)
     by_fire = live[["id", "date"]].groupby(group)
     repeats = live.index[by_fire.cumcount() > 0]

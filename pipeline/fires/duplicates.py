@@ -15,7 +15,8 @@ def same_fire(records: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 
     Perimeters within a season of each other are one fire if they share more than half of their union; or, when they
     have the same name, more than half of the smaller, as the daily perimeters of a growing fire do. Points are one
-    fire only if place, day and size all agree.
+    fire only if place, day and size all agree. A point within a perimeter's box is that fire if it has its name, or its
+    day and about its size.
     """
     shapes, days = records["shape"].to_numpy(), records["date"].to_numpy().astype("datetime64[D]").astype(int)
     name, size = records["name"].to_numpy(dtype=object), records["z_km2"].to_numpy()
@@ -23,8 +24,7 @@ def same_fire(records: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
 
     a, b = _near_pairs(shapes, days)
     timely = np.abs(days[a] - days[b]) <= np.where((is_pixel | is_point)[a] & (is_pixel | is_point)[b], 0, SEASON_DAYS)
-    wanted = timely & (is_point[a] == is_point[b])
-    a, b = a[wanted], b[wanted]
+    a, b = a[timely], b[timely]
 
     same_name = (name[a] == name[b]) & (name[a] != "")
     flat = shapely.area(shapes)
@@ -35,7 +35,9 @@ def same_fire(records: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     within = shared > SAME_GROUND * smaller
     same = (shared > SAME_GROUND * (flat[a] + flat[b] - shared)) | (within & same_name)
     told_apart = joins[a] & joins[b] & ~same_name
-    same |= is_point[a] & (size[a] == size[b]) & ~told_apart
+    same |= is_point[a] & is_point[b] & (size[a] == size[b]) & ~told_apart
+    similar = np.abs(np.log(size[a] / size[b])) < np.log(2)
+    same |= (is_point[a] != is_point[b]) & (same_name | (similar & (days[a] == days[b]) & ~told_apart))
 
     links = coo_array((np.ones(same.sum()), (a[same], b[same])), shape=(len(shapes), len(shapes)))
     group = connected_components(links, directed=False)[1]

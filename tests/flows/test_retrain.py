@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from flows import promotion
-from flows.study import ModelSettings, RetrainSettings
+from flows.study import ModelSettings, RetrainSettings, load_study
 from flows.train import Plan
 from flows.training_table import open_table, training_table
 from pipeline.errors import InputError
@@ -56,16 +56,26 @@ def test_a_worse_candidate_is_kept_out_and_never_sees_the_rows_it_is_judged_on(t
     promoted = study.do("retrain").run
     study.add_fires(2016)
     data = training_table(open_table(study.do("build").run / "features.parquet"))
-    plan = Plan.of(data, ModelSettings(splits=1), 0)
+    plan, settings = Plan.of(data, ModelSettings(splits=1), 0), load_study(study.path)
     plan.models[plan.final] = PUOMM(1.0, alpha=1e3)
-    assert not promotion.decide(plan, promoted, RetrainSettings())["promote"]
-    assert promotion.decide(plan, promoted, RetrainSettings(tolerance=10))["promote"]
+    assert not promotion.decide(plan, promoted, settings)["promote"]
+    assert promotion.decide(plan, promoted, settings.model_copy(update={"retrain": RetrainSettings(tolerance=10)}))[
+        "promote"
+    ]
 
     # With noise for inputs, a model that saw the rows would gain on them; one that did not loses.
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(data.z), 100))).add_prefix("noise")
     data.X = pd.concat([data.X, noise], axis=1)
     plan.models[plan.final] = PUOMM(50.0, "lognormal")
-    assert promotion.decide(plan, promoted, RetrainSettings())["gain"] < -0.05
+    assert promotion.decide(plan, promoted, settings)["gain"] < -0.05
+
+
+def test_columns_that_changed_their_meaning_are_compared_by_refitting_both(tmp_path):
+    study = SmallStudy(tmp_path)
+    study.do("retrain")
+    study.path.write_text(study.path.read_text().replace('"people.tif"', '"people.tif"\nhigh_density = 99'))
+    assert study.do("retrain").run == (study.out / "promoted").resolve()
+    assert "both specifications" in study.manifest()["promotion"]["reason"]
 
 
 def test_a_decision_that_a_kill_cut_off_is_carried_out_by_the_next_run(tmp_path, monkeypatch):

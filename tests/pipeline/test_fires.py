@@ -126,6 +126,14 @@ def test_a_fire_counts_once_but_neighbours_reburns_and_shared_ids_stay_apart(tmp
     assert catalogue(path, years=(2018, 2018)).fires["id"].tolist() == ["reburn"]
 
 
+def test_a_fire_given_as_a_point_and_as_a_perimeter_counts_once(tmp_path):
+    write_vector(tmp_path / "perimeters.gpkg", SHAPES, date=DATES)
+    inside = [shapely.Point(-119.995, 38.005), shapely.Point(-118.99, 37.01)]
+    write_vector(tmp_path / "ignitions.gpkg", inside, date=DATES, size=[1.2 * AREAS[0], 0.001])
+    found = catalogue(tmp_path, size_column="size", size_unit="km2")
+    assert sorted(found.fires["z_km2"]) == pytest.approx([0.001, *AREAS], rel=1e-4)
+
+
 def test_only_an_explicit_id_column_joins_rows(tmp_path):
     shapes = [square(-120, 38), square(-119, 38), square(-118, 38), square(-117, 38), square(-116, 38)]
     dates = ["2015-06-20", "2015-06-20", "2015-07-01", "2015-06-20", "2015-06-20"]
