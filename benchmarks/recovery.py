@@ -101,7 +101,7 @@ def main() -> None:
     print(f"Brier (predicted / true count), mean of {options.seeds} seeds\n{cells.unstack(sort=False).to_string()}\n")
     auto = trials[trials["model"] == "auto, given lambda"].groupby("rate", sort=False)[["gap closed", "count"]]
     print(f"auto, given lambda\n{auto.agg(['mean', 'min', 'max']).round(2).to_string()}\n")
-    print(pd.DataFrame(rates).groupby("rate", sort=False).mean().round(3).to_string(), "\n")
+    print(pd.DataFrame(rates).groupby("rate", sort=False).agg(["median", "min", "max"]).round(3).to_string(), "\n")
     lost = pd.DataFrame([removed(data.z[data.z > 0], r, FIRST_SEED + s) for r in options.rates for s in range(200)])
     how = {name: "median" if "median" in name else "mean" for name in lost.columns[1:]}
     print("Hidden fires removed, 200 seeds\n", lost.groupby("rate", sort=False).agg(how).round(2).T.to_string())

@@ -1,9 +1,11 @@
 """The study file: one TOML file that says where, when and from what."""
 
+import logging
 import math
 import re
 import tomllib
 from datetime import date
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal, Self, get_args
 from zoneinfo import available_timezones
@@ -128,7 +130,10 @@ def load_study(source: str | Path) -> Study:
         raise InputError(
             source, "no such study file", f"Give a TOML file (`puomm init` writes one) or a preset: {presets}."
         )
-    text = read_text(path, str(path), [])
+    notes: list[str] = []
+    text = read_text(path, str(path), notes)
+    for note in notes:
+        _warn_once(note)
     try:
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -140,6 +145,12 @@ def load_study(source: str | Path) -> Study:
         cause = "; ".join(dict.fromkeys(cause for cause, _ in faults))
         remedy = " ".join(remedy for _, remedy in faults if remedy) or "See docs/study-file.md."
         raise InputError(path, cause, remedy) from error
+
+
+@cache
+def _warn_once(note: str) -> None:
+    """A command reads its study more than once."""
+    logging.getLogger("puomm").warning("%s", note)
 
 
 def _toml_remedy(text: str, message: str) -> str:

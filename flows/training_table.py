@@ -18,6 +18,7 @@ _NOT_INPUTS = re.compile(
     r"(.*_)?(id|fid|objectid|index|date)|lon|lng|long|longitude|lat|latitude|year|geometry|aspect_deg|z_km2"
     r"|expected_(observed_)?size|relative_p_.*"
 )
+_WITH_A_UNIT = r"[$€£]?[+-]?[\d.,]+ ?[^\d\s.,:-]{0,8}\d?"
 _SKEWED = re.compile(r"pop_density|dist_(high|low)_pop_km|precip_mm_\d+d")
 
 
@@ -60,6 +61,10 @@ def training_table(
         raise InputError(table.label, "has columns that differ only in letter case", "Rename or --exclude one.")
     notes = list(table.notes)
     if words := [column for column in offered if column not in inputs]:
+        for column in words:
+            if table.text(column).str.fullmatch(_WITH_A_UNIT).mean() > 0.5:
+                cause = f"'{column}' has units in its cells, such as {table.text(column).max()!r}"
+                raise InputError(table.label, cause, "Leave only the numbers, or --exclude the column.")
         notes.append(f"Not numbers, so not inputs: {listed(words, 10)}.")
 
     X, z = finite_numbers(table, inputs).rename(columns=key_of), finite_numbers(table, [target_column]).iloc[:, 0]

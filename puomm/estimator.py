@@ -35,8 +35,8 @@ class PUOMM(TwoPartModel):
         `rate_selection`.
     magnitude
         The family of sizes: "exponential", "gamma", "lognormal" or "lomax". "auto" is the recommended model: it
-        chooses the family and ridge penalties (see `selection_`), and calibrates the occurrence so that it holds even
-        where no family fits.
+        chooses the family and ridge penalties (see `selection_`), and with a given `detection_rate` it calibrates
+        the occurrence so that it holds even where no family fits.
     detection
         "exponential", or "threshold": events are recorded from `detection_threshold` upwards, and never below.
     solver
@@ -210,7 +210,9 @@ class PUOMM(TwoPartModel):
         final, found = best, {}
         if self.magnitude == "auto" and self.detection == "exponential":
             labels = calibration.occurrence_labels(problem, best)
-            if not (found := diagnostics.of_event_share(float(sample.weight @ labels))):
+            found = diagnostics.of_event_share(float(sample.weight @ labels))
+            # Weights from a rate that was fitted to suit the family are no second opinion on that family.
+            if not found and self._rule() == "given":
                 final = calibration.calibrated(problem, best, labels)
         self._adopt_fit(problem, final, scaling)
         self.diagnostics_ |= found

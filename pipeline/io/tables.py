@@ -97,7 +97,13 @@ class Table:
         return pd.api.types.infer_dtype(self.frame[column]) in ("string", "decimal", "boolean", "mixed-integer")
 
     def _cells(self, column: str) -> pd.Series:
-        cells = self.text(column).str.lower().str.replace("\u2212", "-").replace({"true": "1", "false": "0"})
+        cells = (
+            self.text(column)
+            .str.normalize("NFKC")
+            .str.lower()
+            .str.replace("\u2212", "-")
+            .replace({"true": "1", "false": "0"})
+        )
         return cells[~cells.isin(MISSING)]
 
     @staticmethod
@@ -228,6 +234,10 @@ def _frame(rows: Rows, label: str, unit: str, ragged: bool) -> pd.DataFrame:
     first = next(i for i, count in enumerate(counts) if count > max(counts) / 2)
     header, body = _header(rows[first][1], label), rows[first + 1 :]
     body = [(line, row) for line, row in body if row != rows[first][1] and not _is_remark(row, len(header))]
+    if body and re.fullmatch(r"(grand )?totals?:?|sum", body[-1][1][0].strip().lower()):
+        body.pop()
+    if not body:
+        raise InputError(label, "has a header but no rows", "Export it again, with its data.")
     named = max(i + 1 for i, name in enumerate(header) if not is_unnamed(name) or i == 0)
     for line, row in body:
         if "".join(row[len(header) :]).strip() or (not ragged and len(row) < named):

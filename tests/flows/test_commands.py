@@ -97,6 +97,7 @@ def test_train_and_predict_on_a_table_from_a_spreadsheet(puomm, table, tmp_path)
         (lambda t: t.assign(size=t["size"].mask(t.index == 4, -1)), "negative in 1 row(s), first in line 6"),
         (lambda t: t.assign(b=t["b"].mask((t["size"] > 0) & (t.index > 200))), "fires lack a value, more than the 20%"),
         (lambda t: t.assign(b=t["b"].mask(t.index == 0, -9999)), "code for a missing value"),
+        (lambda t: t.assign(b=t["b"].astype(str) + " km"), "'b' has units in its cells"),
         (lambda t: t.assign(size=0), "has 0 complete fires"),
         (lambda t: t.head(5), "inputs need at least"),
     ],

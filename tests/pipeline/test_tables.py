@@ -25,6 +25,7 @@ def read(tmp_path, text, encoding="utf-8", **options):
         CLEAN.replace(",", ";").replace(".", ","),
         "sep=;\nname;size;height\nCafé;1.234,5;-0,25\nB;NA;12\n",
         "Fires of 2015,,\n,,\n" + CLEAN + ",,\n\n",
+        CLEAN + "Total,1234.5,11.75\n",
         "# exported today\n" + CLEAN,
         ' Height , NAME ,extra, Size,\n-2.5e-1, Café ,x,"1,234.5",\n\n12,B,y,,\n',
     ],
@@ -48,6 +49,7 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, text, encoding):
         ("1.5,2.5\n3.5,4.5\n", "not with a header"),
         ('a,b\n1,"x\n2,y\n3,z\n', "unclosed quote"),
         ("", "is empty"),
+        ("a,b\n", "no rows"),
     ],
 )
 def test_an_ambiguous_or_broken_table_is_named(tmp_path, text, message):
@@ -59,6 +61,10 @@ def test_other_columns_or_the_user_settle_the_decimal_mark(tmp_path):
     assert read(tmp_path, "a;b\n1.234;0,5\n").numbers("a").tolist() == [1234]
     assert read(tmp_path, "a;b\n1.234;0.5\n").numbers("a").tolist() == [1.234]
     assert read(tmp_path, "a;b\n1.234;5\n", decimal=",").numbers("a").tolist() == [1234]
+
+
+def test_full_width_digits_are_numbers(tmp_path):
+    assert read(tmp_path, "a,b\n－１２０．２５,1\n").numbers("a").tolist() == [-120.25]
 
 
 def test_numbers_keep_every_bit(tmp_path):
