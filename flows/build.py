@@ -85,6 +85,14 @@ def source_files(study: Study) -> dict[str, list[Path]]:
     return {name: section_files(study, name) for name in _SUFFIXES if getattr(getattr(study, name), "path", None)}
 
 
+def require_covariates(study: Study) -> None:
+    if not any(getattr(study, kind.name) for kind in features.COVARIATES):
+        sections = ", ".join(f"[{kind.name}]" for kind in features.COVARIATES)
+        raise InputError(
+            study.name, "has no covariate to train on", f"Add one of {sections}; `puomm build` needs none."
+        )
+
+
 def open_covariate(study: Study, name: str, files: Sequence[Path]) -> Covariate:
     return next(kind for kind in features.COVARIATES if kind.name == name)(getattr(study, name), files)
 

@@ -67,17 +67,19 @@ def _flow(name: str, *arguments: Any, **options: Any) -> Any:
     elif result.is_new:
         summary.show_run(result.run)
     else:
-        console.say(f"There is nothing new since {result.run}")
+        console.say(f"There is nothing new since {result.run}; no model was trained or promoted.")
     return result
 
 
 def _study_flow(name: str, studies: list[str], **options: Any) -> Any:
-    from flows.build import source_files
+    from flows.build import require_covariates, source_files
     from flows.study import load_study
 
     loaded = [load_study(study) for study in studies]
-    if len(loaded) == 1:
-        source_files(loaded[0])  # a slip in a path should not have to wait for Prefect
+    if len(loaded) == 1:  # a slip should not have to wait for Prefect
+        source_files(loaded[0])
+        if name != "build_flow":
+            require_covariates(loaded[0])
     return _flow(name, studies, **options)
 
 
@@ -113,13 +115,13 @@ def demo(
 ) -> None:
     """Run the whole job offline, on a generated region with a known true model."""
     from flows.demo import NOTICE, DemoSize, beside_truth, write_demo
-    from flows.predict import RELATIVE, open_model
+    from flows.predict import RELATIVE
 
     console.say(NOTICE)
     with console.progress("Generating the region"):
         study = write_demo(out / "sources", DemoSize(fires, years), seed)
-    table = beside_truth(open_model(_study_flow("run_flow", [str(study)], out=out).run), study.parent)
-    console.say("\nThe generating model beside what PU-OMM recovered, for one standard deviation of each input:")
+    table = beside_truth(_study_flow("run_flow", [str(study)], out=out).run, study.parent)
+    console.say("\nThe generating model beside what PU-OMM recovers from the table (effects of one s.d.):")
     rows = [
         [name, f"{true:.2f}", f"{found:.2f}", f"{low:.2f} to {high:.2f}" if low < high else ""]
         for name, true, found, low, high in table.itertuples()
@@ -153,7 +155,7 @@ def check(study: StudyArgument, store: Store = None, offline: Offline = False) -
     from flows.study import load_study
 
     check_study(load_study(study), Fetcher.at(store, offline), console.say).raise_any()
-    console.say("No problem found.")
+    console.say("The table can be built.")
 
 
 @app.command()
@@ -249,7 +251,7 @@ def predict(
 
         rows = with_covariates(rows, load_study(study), fitted, Fetcher.at(store, offline), date_format)
     predict_file(fitted, rows, table, out)
-    console.say(f"{len(rows.frame):,} rows written to {out}")
+    console.say(f"{len(rows.frame):,} row(s) written to {out}")
 
 
 @app.command("map")
@@ -265,12 +267,12 @@ def map_(
     """Write prediction rasters for one day, from the study's latest model."""
     from flows.fetch import Fetcher
     from flows.maps import latest_model, write_maps
-    from flows.predict import RELATIVE, open_model
+    from flows.predict import RELATIVE
     from flows.study import load_study
 
     settings, home = load_study(study), _folder(study, out)
-    fitted, folder = open_model(model or latest_model(home)), home / "maps" / f"{date.date()}_{resolution:g}km"
-    write_maps(settings, fitted, date.date(), resolution, folder, Fetcher.at(store, offline))
+    folder = home / "maps" / f"{date.date()}_{resolution:g}km"
+    write_maps(settings, model or latest_model(home), date.date(), resolution, folder, Fetcher.at(store, offline))
     console.log.warning("%s", RELATIVE)
     console.say(f"Written to {folder}")
 

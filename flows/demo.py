@@ -1,6 +1,7 @@
 """A generated region whose fires follow a known PU-OMM, so that a run can be held against the truth."""
 
 import json
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,14 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from flows.build import open_covariate, source_files
+from flows.build import FEATURES, open_covariate, source_files
 from flows.cache import remove, replacing
 from flows.study import Study, load_study
+from flows.training_table import open_table, training_table
 from pipeline import generated
 from pipeline.errors import InputError
 from pipeline.negatives import scattered_points
 from pipeline.region import read_region
-from puomm.base import TwoPartModel
+from puomm import PUOMM, FitWarning
 
 NOTICE = "All data in this demo are generated: the region, its terrain, weather and people, and its fires."
 STUDY, TRUTH = "study.toml", "truth.json"
@@ -55,7 +57,6 @@ path = "gpw"
 
 [model]
 splits = {splits}
-final = "pu-omm"  # the fires follow the paper's own model
 """
 
 
@@ -129,14 +130,17 @@ def draw_fires(study: Study, count: int) -> tuple[pd.DataFrame, dict]:
     return fires, {"detection_rate": _RATE, "occurrence": theta.to_dict(), "magnitude": beta.to_dict()}
 
 
-def beside_truth(model: TwoPartModel, folder: Path) -> pd.DataFrame:
-    """True and recovered effects of one standard deviation, with 95 % intervals."""
-    truth, table = json.loads((folder / TRUTH).read_bytes()), model.summary()
-    spread = dict(zip(model._names(), model.feature_scale_, strict=True))
-    rows = {}
+def beside_truth(run: Path, sources: Path) -> pd.DataFrame:
+    """True and recovered effects of one standard deviation. The rate is estimated too, so intervals allow for it."""
+    data = training_table(open_table(run / FEATURES))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # the intervals tell the same
+        model = PUOMM(rate_selection="likelihood", log1p=data.skewed).fit(data.X, data.z)
+        truth, table = json.loads((sources / TRUTH).read_bytes()), model.summary()
+    spread, rows = dict(zip(data.X, model.feature_scale_, strict=True)), {}
     for part in ("occurrence", "magnitude"):
         for name, value in truth[part].items():
             row = table.loc[(part, f"log1p({name})" if name in _LOG1P else name), ["estimate", "low", "high"]]
             rows[f"{part}: {name}"] = np.array([value, *row]) * spread[name]
-    rows["detection rate per km2"] = np.array([_RATE, getattr(model, "detection_rate_", np.nan), np.nan, np.nan])
+    rows["detection rate per km2"] = np.array([_RATE, model.detection_rate_, *(model.detection_rate_interval_ or ())])
     return pd.DataFrame(rows, ["true", "recovered", "low", "high"]).T

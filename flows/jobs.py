@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from flows import promotion, runs
-from flows.build import FEATURES, Build, build_table, rows_by_year
+from flows.build import FEATURES, Build, build_table, require_covariates, rows_by_year
 from flows.cache import Cache
 from flows.fetch import Fetcher
 from flows.predict import open_model
@@ -36,6 +36,8 @@ class Outcome:
 
 
 def run_study(job: Job, study: Study, out: Path, steps: Steps) -> Outcome:
+    if job.kind != "build":
+        require_covariates(study)
     source = open_model(Path(job.start_from)) if job.start_from else None
     fetcher, cache = Fetcher.at(job.store, job.offline), Cache(out / "cache")
     if study.sources or study.region.name:
@@ -57,7 +59,7 @@ def run_study(job: Job, study: Study, out: Path, steps: Steps) -> Outcome:
             promotion.check_inputs(table.frame, account, promoted)
         plan = Plan.of(training_table(table, max_missing=study.model.max_missing), study.model, study.seed, source)
         skips_repeats = (job.kind == "retrain" or study.is_open_ended) and not job.force
-        if skips_repeats and (same := _newest_if_same(out, plan, "promotion" if job.kind == "retrain" else "training")):
+        if skips_repeats and (same := _newest_if_same(out, job, study, plan)):
             return Outcome(same, is_new=False)
 
         training = train(plan, cache, steps)
@@ -70,11 +72,12 @@ def run_study(job: Job, study: Study, out: Path, steps: Steps) -> Outcome:
         return Outcome(run)
 
 
-def _newest_if_same(out: Path, plan: Plan, having: str) -> Path | None:
-    """The newest run whose manifest has that entry, if it was trained on the same rows in the same way."""
+def _newest_if_same(out: Path, job: Job, study: Study, plan: Plan) -> Path | None:
+    """The newest run that did this job, if it did so on the same rows and in the same way."""
     for run in reversed(runs.all_runs(out)):
-        if having in (manifest := runs.read_manifest(run)):
-            return run if manifest["training"]["key"] == plan.run_key else None
+        if ("promotion" if job.kind == "retrain" else "training") in (manifest := runs.read_manifest(run)):
+            same_rules = manifest["settings"].get("retrain") == study.retrain.model_dump()
+            return run if same_rules and manifest["training"]["key"] == plan.run_key else None
     return None
 
 

@@ -50,6 +50,9 @@ class Joiner:
         self.study = fetcher.fetch(study.model_copy(update={"years": span}), names)
         self.covariates = [open_covariate(self.study, name, section_files(self.study, name)) for name in names]
 
+    def describe(self) -> str:
+        return "; ".join(f"{covariate.name}: {covariate.describe()}" for covariate in self.covariates)
+
     def join(self, points: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series]:
         """The inputs, and how many points have each note."""
         values = {covariate.name: covariate.sample(points) for covariate in self.covariates}
@@ -88,6 +91,10 @@ def with_covariates(
     """The table with the model's inputs joined at its lon, lat and date, in place of any that it had."""
     points = _dated_points(table, date_format)
     years = points["date"].dt.year
-    X, notes = Joiner(study, model, (int(years.min()), int(years.max())), fetcher).join(points)
+    joiner = Joiner(study, model, (int(years.min()), int(years.max())), fetcher)
+    X, notes = joiner.join(points)
+    if X.isna().any(axis=1).all():
+        cause = f"has no point with every input ({listed((note.rstrip('.') for note in told(notes, 'point')), 2)})"
+        raise InputError(table.label, cause, f"The study has {joiner.describe()}.")
     own = table.frame.drop(columns=[column for name in X if (column := table.find(name))])
     return replace(table, frame=own.join(X), notes=[*table.notes, *told(notes, "point")])

@@ -21,8 +21,10 @@ from flows.cache import remove, replacing
 from flows.console import progress
 from flows.fetch import Fetcher
 from flows.locate import Joiner, told
-from flows.predict import COLUMNS, RELATIVE, predictions
+from flows.predict import COLUMNS, RELATIVE, model_file, open_model, predictions
+from flows.promotion import PROMOTED, promoted_run
 from flows.report.charts import literal
+from flows.report.findings import figure
 from flows.report.geography import draw_outline, frame_map
 from flows.report.style import GREY, ORANGE, new_figure
 from flows.study import Study
@@ -75,12 +77,18 @@ class _Grid:
 
 
 def latest_model(out: Path) -> Path:
-    if trained := [run for run in runs.all_runs(out) if (run / runs.MODEL).exists()]:
-        return trained[-1]
-    raise InputError(out, "holds no trained model", "Run `puomm run` first, with the same --out; or give --model.")
+    trained = [run for run in runs.all_runs(out) if (run / runs.MODEL).exists()]
+    if not trained:
+        raise InputError(out, "holds no trained model", "Run `puomm run` first, with the same --out; or give --model.")
+    if promoted_run(out) not in (None, trained[-1].resolve()):
+        log.warning("The latest model is not the promoted one. To map that, add --model %s", out / PROMOTED)
+    return trained[-1]
 
 
-def write_maps(study: Study, model: TwoPartModel, day: date, km: float, folder: Path, fetcher: Fetcher) -> None:
+def write_maps(study: Study, source: Path, day: date, km: float, folder: Path, fetcher: Fetcher) -> None:
+    """With the model at `source`, which the files name."""
+    model, origin = open_model(source), "/".join(model_file(source).resolve().parts[-2:])
+    log.info("Using %s", model_file(source).resolve())
     joiner = Joiner(study, model, (day.year, day.year), fetcher)
     region = read_region(joiner.study.region)
     grid, notes, predicted = _Grid.over(region, km), [], 0
@@ -107,20 +115,21 @@ def write_maps(study: Study, model: TwoPartModel, day: date, km: float, folder: 
             for file, (column, _) in zip(files, LAYERS.values(), strict=True):
                 file.descriptions = (column, OUTSIDE)
                 file.units = ("km2" if column == "expected_size" else "", "inputs")
-                file.update_tags(date=day.isoformat(), meaning=COLUMNS[column][1], note=RELATIVE)
+                file.update_tags(date=day.isoformat(), model=origin, meaning=COLUMNS[column][1], note=RELATIVE)
         remarks = (
             told(pd.concat(notes).groupby(level=[0, 1]).sum(), "cell") if notes else ["No cell lies in the region."]
         )
         if not predicted:
             cause = f"has no cell with every input on {day} ({listed((r.rstrip('.') for r in remarks), 2)})"
-            raise InputError(study.name, cause, "Choose a date that the weather covers, or a finer --resolution.")
+            remedy = f"The study has {joiner.describe()}." if notes else "Choose a finer --resolution."
+            raise InputError(study.name, cause, remedy)
         for remark in remarks:
             log.warning("%s", remark)
         for name in LAYERS:
             options = {"compress": "deflate", "overview_resampling": "nearest", "BIGTIFF": "IF_SAFER"}
             rasterio.shutil.copy(draft / f"{name}.raw", draft / f"{name}.tif", driver="COG", **options)
             (draft / f"{name}.raw").unlink()
-        _preview(draft, region, f"{study.name}, {day}")
+        _preview(draft, region, f"{literal(study.name)}, {day} ({literal(origin)})")
         remove(folder)
 
 
@@ -154,9 +163,13 @@ def _preview(folder: Path, region: Region, title: str) -> None:
         )
         if band == 2:
             bar.set_ticks([0, 1], labels=["none", "some"])
+        elif isinstance(scale, LogNorm):
+            ticks = np.geomspace(values.min(), values.max(), 5)
+            bar.set_ticks(ticks.tolist(), labels=[figure(tick) for tick in ticks])
+            bar.minorticks_off()
         draw_outline(axis, region.shape)
         frame_map(axis, (west, south, east, north))
         axis.set_title(label, fontsize=11)
-    picture.suptitle(literal(title))
+    picture.suptitle(title)
     picture.supxlabel(RELATIVE.replace(". ", ".\n"), fontsize=9, color=GREY)
     picture.savefig(folder / "preview.png")

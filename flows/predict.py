@@ -35,9 +35,13 @@ COLUMNS = {
 }
 
 
-def open_model(path: Path) -> TwoPartModel:
+def model_file(path: Path) -> Path:
     """From a model file, a run, or an output folder with a latest run."""
-    return load(next((file for file in (path / MODEL, path / "latest" / MODEL) if file.is_file()), path))
+    return next((file for file in (path / MODEL, path / "latest" / MODEL) if file.is_file()), path)
+
+
+def open_model(path: Path) -> TwoPartModel:
+    return load(model_file(path))
 
 
 def predictions(model: TwoPartModel, X: pd.DataFrame) -> pd.DataFrame:
@@ -50,8 +54,11 @@ def predictions(model: TwoPartModel, X: pd.DataFrame) -> pd.DataFrame:
     return result
 
 
-def with_predictions(model: TwoPartModel, table: Table) -> pd.DataFrame:
-    """The table's own columns, then `COLUMNS`. Inputs are found by name, in any order and letter case."""
+def with_predictions(model: TwoPartModel, table: Table, typed: bool) -> pd.DataFrame:
+    """The table's own columns, then `COLUMNS`. Inputs are found by name, in any order and letter case.
+
+    `typed` makes all inputs numbers, for a format that has types.
+    """
     names = model._names()
     columns = [table.find(name) for name in names]
     if missing := [name for name, column in zip(names, columns, strict=True) if column is None]:
@@ -62,13 +69,16 @@ def with_predictions(model: TwoPartModel, table: Table) -> pd.DataFrame:
         added = predictions(model, numbers.set_axis(names, axis=1))
     except DataError as error:
         raise InputError(table.label, "cannot be predicted", str(error)) from error
-    if unknown := int(added.isna().all(axis=1).sum()):
+    if (unknown := int(added.isna().all(axis=1).sum())) == len(added):
+        empty = numbers.columns[numbers.isna().any()]
+        raise InputError(table.label, f"has no row with all inputs; it lacks {listed(empty, 3)}", "Fill them in.")
+    if unknown:
         log.warning("%d of %d rows lack an input and have no prediction.", unknown, len(added))
     log.warning("%s", RELATIVE)
     frame = table.frame.drop(columns=list(COLUMNS), errors="ignore")
     for column in frame.select_dtypes("str"):
         # Decimal commas would not survive in the output. Whole numbers may be codes, and keep their leading zeros.
-        if column in numbers or (table.holds_numbers(column) and frame[column].str.contains("[.,]").any()):
+        if (table.holds_numbers(column) and frame[column].str.contains("[.,]").any()) or (column in numbers and typed):
             try:
                 frame[column] = table.numbers(column)
             except InputError:
@@ -82,10 +92,12 @@ def predict_file(model: TwoPartModel, table: Table, source: Path, out: Path) -> 
         raise InputError(out, "is not the name of a .csv or .parquet file", "Give such a name to --out.")
     if (out.resolve().parent / MANIFEST).exists() and out.resolve().parents[1].name == "runs":
         raise InputError(out, "lies in a run folder, which is never changed", "Give --out a place outside it.")
+    if out.exists() and out.samefile(source):
+        raise InputError(out, "is the input itself", "Give --out another name.")
     for note in table.notes:
         log.warning("%s", note)
     crs = gpd.read_parquet(source).crs if "geometry" in table.frame and is_vector(source) else None
-    _write_table(with_predictions(model, table), out, crs)
+    _write_table(with_predictions(model, table, out.suffix.lower() != ".csv"), out, crs)
 
 
 def _write_table(frame: pd.DataFrame, path: Path, crs: Any = None) -> None:

@@ -11,9 +11,10 @@ from prefect.cache_policies import NO_CACHE
 from prefect.runtime import deployment
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
+from flows.console import progress
 from flows.steps import THREADS, Steps
 from flows.study import ComputeSettings
-from pipeline.errors import InputError
+from pipeline.errors import InputError, listed
 from pipeline.sources.transfer import TransientError
 
 RETRY_DELAYS_SECONDS = [60.0, 600.0, 1800.0]
@@ -47,6 +48,11 @@ class PrefectSteps(Steps):
 
     def _spread(self, calls: Mapping[str, Callable[[], Any]]) -> dict[str, Any]:
         futures = {name: self.runner.submit(self._task(name), {"call": call}) for name, call in calls.items()}
+        if self.workers > 1 and futures:  # their own progress shows elsewhere
+            with progress(f"On Dask: {listed(futures, 2)}", len(futures)) as advance:
+                for future in futures.values():
+                    future.wait()
+                    advance()
         return {name: future.result() for name, future in futures.items()}
 
 

@@ -32,7 +32,9 @@ class RegionsFailedError(Exception):
         self.table, self.failed = table, table[table["status"].isin([BAD_INPUT, FAILED])]
 
     def __str__(self) -> str:
-        causes = "".join(f"\n{row.region}: {row.detail}" for row in self.failed.itertuples())
+        causes = "".join(
+            f"\n{row.region}: " + row.detail.removeprefix(f"{row.region}: ") for row in self.failed.itertuples()
+        )
         return f"{len(self.failed)} of {len(self.table)} regions failed.{causes}"
 
 
@@ -66,6 +68,7 @@ def run_regions(job: Job, studies: Sequence[Study], out: Path, steps: Steps) -> 
     # On one machine each region uses all the cores in its turn.
     rows = steps.many(calls).values() if steps.workers > 1 else [steps.one(name, call) for name, call in calls.items()]
     table = pd.DataFrame(rows)
+    log.info("%s has this comparison, and the folder of each region's run and report.", out / COMPARISON)
     with replacing(out / COMPARISON) as draft:
         write_csv(table, draft)
     return table

@@ -1,5 +1,6 @@
 """Evaluate the models over repeated splits, and fit the final one on all rows. Finished splits are kept."""
 
+import re
 import warnings
 from collections import Counter
 from dataclasses import dataclass
@@ -26,6 +27,15 @@ from puomm.parallel import parallel_map
 from puomm.splits import Rows
 
 TRANSFER = "pu-omm-transfer"
+
+# What a finding means for a model that is only scored.
+_MEANINGS = {
+    "ball_binds": "the coefficients reached their bound, as they can with related inputs and no penalty",
+    "not_converged": "the solver did not converge, so its scores may be too poor",
+    "rate_on_grid_end": "the detection rate lay on an end of the paper's grid, which presumes km2",
+    "separation": "the inputs told fires from zeros perfectly, so there are too many inputs for the rows",
+    "too_few_zeros": "the pseudo-negatives were too few to hold the missed fires",
+}
 
 
 @dataclass(frozen=True)
@@ -93,7 +103,7 @@ class Training:
             *self.plan.data.notes,
             *(f"{self.plan.final}: {_in_study_terms(text)}" for text in self.model.diagnostics_.values()),
             *(
-                f"{name}: {code.replace('_', ' ')} in {n} of {len(self.by_split)} splits."
+                f"{name}: in {n} of {len(self.by_split)} splits, {_MEANINGS.get(code, code)}."
                 for (name, code), n in counts.items()
             ),
         ]
@@ -103,7 +113,8 @@ def _in_study_terms(advice: str) -> str:
     """The library's advice names its own parameters."""
     advice = advice.replace("Give detection_rate from", "Set half_detected_km2 in [model] (--half-detected) from")
     advice = advice.replace("Sample more zeros,", "Raise ratio in [negatives],")
-    return advice.replace("use detection=", "in Python, use detection=")
+    names_parameters = re.search(r"alpha|max_iter|detection[=_]", advice)
+    return advice + " (That is for the PUOMM class, in Python.)" * bool(names_parameters)
 
 
 def transfer_model(source: TwoPartModel, data: TrainingTable, rate: float | None) -> PUOMM:

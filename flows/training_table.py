@@ -90,6 +90,11 @@ def training_table(
             f"{left_out['pseudo_negatives']} of {(z == 0).sum()} pseudo-negatives."
         )
     recorded = _places(table).assign(z=z)
+    for name, values in X[complete].items():
+        fires, zeros = values[z[complete] > 0], values[z[complete] == 0]
+        if min(len(fires), len(zeros)) >= 10 and (fires.min() > zeros.max() or fires.max() < zeros.min()):
+            remedy = f"If it is a row number or is made from the size, leave it out with --exclude {name}."
+            raise InputError(table.label, f"'{name}' alone tells every fire from every zero", remedy)
     X, places = X[complete].reset_index(drop=True), recorded[complete].reset_index(drop=True)
     return TrainingTable(
         X, z[complete].to_numpy(), places, key_of(target_column), table.label, left_out, notes, recorded

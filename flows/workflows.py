@@ -6,18 +6,17 @@ from flows.prefect_server import set_defaults
 
 set_defaults()
 
-import pandas as pd  # noqa: E402
-from prefect import flow  # noqa: E402
-from prefect.artifacts import create_table_artifact  # noqa: E402
+import pandas as pd
+from prefect import flow, get_run_logger
+from prefect.artifacts import create_table_artifact
 
-from flows import jobs, regions, runs  # noqa: E402
-from flows.console import log  # noqa: E402
-from flows.jobs import Job, Outcome  # noqa: E402
-from flows.prefect_steps import prefect_steps  # noqa: E402
-from flows.study import ComputeSettings, ModelSettings, default_out, load_study  # noqa: E402
-from flows.training_table import open_table, training_table  # noqa: E402
-from pipeline.features import TARGET  # noqa: E402
-from puomm.scores import summarise  # noqa: E402
+from flows import jobs, regions, runs
+from flows.jobs import Job, Outcome
+from flows.prefect_steps import prefect_steps
+from flows.study import ComputeSettings, ModelSettings, default_out, load_study
+from flows.training_table import open_table, training_table
+from pipeline.features import TARGET
+from puomm.scores import summarise
 
 Studies = str | list[str]
 
@@ -89,7 +88,7 @@ def _run(job: Job, sources: Studies, out: str | None, dask: str | None) -> Outco
 
 def _announced(outcome: Outcome) -> Outcome:
     if not outcome.is_new:
-        log.info("Nothing new since run %s.", outcome.run.name)
+        get_run_logger().info("Nothing new since run %s.", outcome.run.name)
     elif (outcome.run / runs.METRICS).exists():
         means = summarise(pd.read_csv(outcome.run / runs.METRICS))["mean"].reset_index()
         decision = runs.read_manifest(outcome.run).get("promotion", {}).get("reason", "")

@@ -29,7 +29,7 @@ class Problems(list[InputError]):
     def raise_any(self) -> None:
         if len(self) > 1:
             each = "".join(f"\n{number}. {error}" for number, error in enumerate(self, 1))
-            raise InputError("the study", f"has {len(self)} problems", each)
+            raise InputError(f"{len(self)} problems", "each of them stops the run", each)
         if self:
             raise self[0]
 

@@ -81,7 +81,9 @@ def read_region(settings: RegionSettings) -> Region:
     """The box, or the union of the file's rows that meet `where`."""
     if settings.bbox:
         west, south, east, north = settings.bbox
-        return region_of(np.array([shapely.box(west, south, east + 360 * (west > east), north)]))
+        wide = f"The bbox is {east - west:g} degrees wide. To cross 180 degrees, give the larger longitude as west."
+        box = shapely.box(west, south, east + 360 * (west > east), north)
+        return region_of(np.array([box]), [wide] if 300 < east - west < 360 else [])
     layer = boundary_layer(settings)
     shapes = _boundary_shapes(layer, settings)
     chosen = where.matches(layer.table, settings.where) if settings.where else np.ones(len(shapes), dtype=bool)

@@ -19,6 +19,7 @@ _LIGHTEST_USABLE_TAIL = 1.25  # a Lomax mean is infinite up to a shape of 1, and
 _EVENTS_TO_COMPARE = 1500
 _TRIAL_STEPS = 25
 _NEXT_TO_NOTHING_MISSED = 0.03
+_AFFORDABLE_LOSS = 0.01  # of mean log-likelihood
 
 
 class Choice(NamedTuple):
@@ -52,12 +53,13 @@ def choose(
     if rate:
         return Choice(problem, problem.fit(rate, w), alphas, table)
     fit = problem.refine_rate(fit._replace(solution=fit.solution._replace(w=w)))
-    # When nearly all events are missed, the zeros cannot hold them, and the likelihood prefers to say that none is.
-    # The recorded sizes may still show where detection sets in.
+    # When nearly all events are missed, the likelihood is almost as high for saying that none is, and often prefers
+    # that. The recorded sizes may still show where detection sets in.
     if _missed_share(problem, fit) < _NEXT_TO_NOTHING_MISSED:
         estimate, low, high = rate_from_sizes(np.exp(sample.log_z))
         if low > 0 and high < fit.rate:
-            fit = problem.fit_alone(estimate)
+            other = problem.fit_alone(estimate)
+            fit = other if other.solution.objective < fit.solution.objective + _AFFORDABLE_LOSS else fit
     return Choice(problem, fit, alphas, table)
 
 

@@ -78,7 +78,7 @@ def rate_path(axis: Axes, path: pd.DataFrame, column: str, label: str, unit: str
     best = values.min() if column == "brier" else values.max()
     reach = max(2.5 * float(np.quantile(np.abs(values - best), 0.4)), 1e-6)
     axis.set_ylim((best - reach / 10, best + reach) if column == "brier" else (best - reach, best + reach / 10))
-    axis.set(xlabel=f"detection rate λ (per {unit})", ylabel=label)
+    axis.set(xlabel=f"detection rate λ (per {unit.removesuffix('s')})", ylabel=label)
     axis.ticklabel_format(axis="y", useOffset=False)
     _logarithmic(axis)
     _legend(axis)

@@ -50,7 +50,7 @@ def write_report(run: Path, manifest: dict[str, Any], z: np.ndarray) -> None:
     tables = {name: pd.read_csv(path) for name, path in paths.items() if path.exists()}
     model, summary, figures = load(run / runs.MODEL), summarise(tables["metrics"]), _Figures(run / "figures")
     final = manifest["training"]["final"]
-    unit = "km²" if manifest["training"]["target"].endswith("km2") else "units"
+    unit = "km²" if manifest["training"]["target"].endswith("km2") else "size units"
 
     if (run / FEATURES).exists():
         region = shapely.from_geojson((run / OUTLINE).read_text())

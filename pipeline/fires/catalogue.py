@@ -51,7 +51,7 @@ def build_catalogue(
     """
     records = pd.concat(files, ignore_index=True).assign(detail="")
     records.attrs = {}
-    notes = [note for file in files for note in file.attrs["notes"]]
+    notes = list(dict.fromkeys(note for file in files for note in file.attrs["notes"]))
 
     def remaining() -> pd.DataFrame:
         return records[records["reason"] == ""]

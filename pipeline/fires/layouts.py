@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pipeline.io.tables import Table
 
 PRESCRIBED = "prescribed burn"
-NOT_FINAL = "not a final area"
+NOT_FINAL = "daily rows that repeat a final area"
 MODIS_SINUSOIDAL = "+proj=sinu +R=6371007.181 +units=m"
 
 
@@ -159,7 +159,7 @@ LAYOUTS = (
     ),
     Layout("FPA-FOD", ("discovery_date",), (("fire_size",), ("fire_size_class", "fod_id")), size=("fire_size", "acre")),
 )
-OTHER = Layout("not a known layout", (), ())
+OTHER = Layout("its own layout", (), ())
 
 
 def recognise(table: Table) -> Layout:

@@ -183,6 +183,7 @@ def _date_text(table: Table, layout: Layout, stated: str | None) -> pd.Series:
             choices = listed(columns or table.frame.columns, 25) or "none"
             remedy = f"Set date_column in [fires]; the candidates are: {choices}."
             raise InputError(table.label, "is in no known layout, so the fires' start dates cannot be told", remedy)
+        table.notes.append(f"Start dates were taken from the column '{columns[0]}'; date_column names another.")
     text = table.text(columns[0])
     for column in columns[1:]:
         text = text.mask(text == "", table.text(column))

@@ -82,6 +82,9 @@ def test_train_and_predict_on_a_table_from_a_spreadsheet(puomm, table, tmp_path)
     clean, messy = (tmp_path / f"data/{name}/latest/metrics.csv" for name in ("clean", "messy"))
     assert clean.read_text() == messy.read_text()
 
+    assert "is the input itself" in puomm("predict", "data/clean", "clean.csv", "--out", "clean.csv").stderr
+    table.assign(b=None).to_csv(tmp_path / "empty.csv")
+    assert "no row with all inputs" in puomm("predict", "data/clean", "empty.csv", "--out", "p.csv").stderr
     done = puomm("predict", "data/clean", "new.xlsx", "--out", "p.csv")
     assert "1 of 500 rows lack an input" in done.stderr and "not absolute chances" in done.stderr
     expected = load(clean.with_name("model.json")).predict_occurrence(
@@ -98,6 +101,7 @@ def test_train_and_predict_on_a_table_from_a_spreadsheet(puomm, table, tmp_path)
         (lambda t: t.assign(b=t["b"].mask((t["size"] > 0) & (t.index > 200))), "fires lack a value, more than the 20%"),
         (lambda t: t.assign(b=t["b"].mask(t.index == 0, -9999)), "code for a missing value"),
         (lambda t: t.assign(b=t["b"].astype(str) + " km"), "'b' has units in its cells"),
+        (lambda t: t.sort_values("size").assign(number=range(500)), "'number' alone tells every fire"),
         (lambda t: t.assign(size=0), "has 0 complete fires"),
         (lambda t: t.head(5), "inputs need at least"),
     ],

@@ -45,6 +45,9 @@ def test_promotion_nothing_new_broken_inputs_and_rollback(puomm, tmp_path):
 
     assert puomm(*command, "--rollback").returncode == 0 and promoted.resolve() == first
     assert puomm(*command, "--rollback").returncode == 2
+    study.write()
+    mapped = puomm("map", study.path, "--date", "2015-08-01", "--resolution", 20, "--out", study.out)
+    assert mapped.returncode == 0 and "not the promoted one" in mapped.stderr
     assert puomm(*command, "--to", second.name).returncode == 0 and promoted.resolve() == second
     assert [line.split()[1] for line in puomm(*command, "--list").stdout.splitlines()[:-1]] == [
         *("promoted", "promoted", "not", "rolled", "rolled")
