@@ -1,6 +1,5 @@
 """The command line. Commands import what they need when they run, so that `--help` is instant."""
 
-import os
 import signal
 import sys
 from datetime import datetime
@@ -361,7 +360,7 @@ def simulate(
 def main() -> None:
     """Exit with 2 for a fault in the input, and with 1 for anything else."""
     console.log_to_terminal()
-    signal.signal(signal.SIGTERM, lambda *_: os.kill(os.getpid(), signal.SIGINT))
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # unwind as for Ctrl-C, which a shell may have disabled
     try:
         app()
     except InputError as error:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
+from tempfile import mkdtemp
 
 import numpy as np
 import pandas as pd
@@ -62,7 +63,7 @@ def open_fields(files: Sequence[Path], product: Product, scratch: Path) -> list[
     others = set()
     for file in files:
         for member in archives.members(file, SUFFIXES, scratch):
-            for dataset in _datasets(member, product):
+            for dataset in _datasets(member, product, scratch):
                 for name, array in dataset.data_vars.items():
                     if (variable := _variable(str(name), array, member.label)) in product.variables:
                         fields += _fields(array, variable, member, file, product)
@@ -83,7 +84,7 @@ def _unreadable(label: str, error: BaseException) -> InputError:
     return InputError(label, cause, "Download it again.")
 
 
-def _datasets(file: Member, product: Product) -> list[xr.Dataset]:
+def _datasets(file: Member, product: Product, scratch: Path) -> list[xr.Dataset]:
     start = leading_bytes(file.path)
     is_grib = b"GRIB" in start[:128] and not start.startswith((b"CDF", b"\x89HDF"))
     extra, module = ("grib", "cfgrib") if is_grib else ("zarr", "zarr") if is_zarr(file.path) else ("", "netCDF4")
@@ -96,8 +97,9 @@ def _datasets(file: Member, product: Product) -> list[xr.Dataset]:
             from eccodes import CodesInternalError
 
             try:
+                index = f"{mkdtemp(dir=scratch)}/index"  # one scan for all variables, and nothing left beside the file
                 names = [_GRIB_NAMES[variable] for variable in product.variables if variable in _GRIB_NAMES]
-                options = ({"filter_by_keys": {"shortName": n}, "indexpath": "", "errors": "raise"} for n in names)
+                options = ({"filter_by_keys": {"shortName": n}, "indexpath": index, "errors": "raise"} for n in names)
                 return [xr.open_dataset(file.path, engine="cfgrib", **common, **option) for option in options]  # type: ignore[arg-type]
             except CodesInternalError as error:
                 raise ValueError(str(error)) from error

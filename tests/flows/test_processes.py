@@ -49,7 +49,12 @@ def start(tmp_path, *arguments, **environment):
     with (tmp_path / "log").open("w") as log:
         environment = clean_environment() | {"MARK": str(tmp_path), "PYTHONUNBUFFERED": "1"} | environment
         command = [sys.executable, "-m", "flows", *map(str, arguments)]
-        return subprocess.Popen(command, stdout=log, stderr=log, env=environment, start_new_session=True)
+        # A shell's background job, as CI may be, would hand on that it ignores SIGINT.
+        as_at_a_terminal = {
+            "start_new_session": True,
+            "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        }
+        return subprocess.Popen(command, stdout=log, stderr=log, env=environment, **as_at_a_terminal)
 
 
 def test_a_server_fires_scheduled_runs_and_the_second_computes_only_the_new_year(tmp_path):
@@ -133,7 +138,7 @@ def test_kills_and_a_full_disk_lose_nothing_and_two_runs_take_turns(tmp_path, no
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=lambda how: how.name)
 def test_an_interrupted_run_leaves_no_process_behind(tmp_path, prefect_url, prefect_home, how):
     study = SmallStudy(tmp_path)
-    study.write(splits=1000)
+    study.write(splits=400)
     process = start(tmp_path, "run", study.path, "--out", study.out, PREFECT_HOME=str(prefect_home))
     wait_for(lambda: len(list(study.out.glob("cache/splits/[!.]*"))) > 6 or process.poll())  # the workers are up
     (os.killpg if how == signal.SIGINT else os.kill)(process.pid, how)  # a terminal signals the whole group

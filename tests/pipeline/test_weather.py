@@ -243,9 +243,12 @@ def test_genuine_era5(shared, name, lon, lat, date):
         sample(folder, "era5-land", lon, lat, date)
 
 
-def test_genuine_grib(shared):
+def test_genuine_grib(shared, tmp_path):
     (path,) = (shared / "formats/weather/era5-grib").glob("*.grib")
-    t2m, d2m, tp = (xr.load_dataset(path, filter_by_keys={"shortName": n}, indexpath="") for n in ("2t", "2d", "tp"))
+    t2m, d2m, tp = (
+        xr.load_dataset(path, filter_by_keys={"shortName": n}, indexpath=str(tmp_path / "index"))
+        for n in ("2t", "2d", "tp")
+    )
     flat = {
         "time": tp["valid_time"].values.ravel(),
         "latitude": tp["latitude"].values,
@@ -254,8 +257,9 @@ def test_genuine_grib(shared):
     rain = xr.DataArray(tp["tp"].values.reshape(-1, 7, 7), flat, list(flat))
     data = xr.Dataset({"t2m": t2m["t2m"], "d2m": d2m["d2m"], "tp": rain.sel(time=t2m["time"].values)})
     expected = slowly(data, -138.3, 65.1, "2023-01-30", 30)
-    assert_matches(sample(path, "era5", -138.3, 65.1, "2023-01-30", [30]), expected, 1e-6)
-    assert sample(path, "era5", -138.3, 65.1, "2023-01-31")["precip_mm_1d"].isna().all()
+    found = sample(path, "era5", [-138.3] * 2, 65.1, ["2023-01-30", "2023-01-31"], [30])
+    assert_matches(found, expected, 1e-6)
+    assert np.isnan(found["precip_mm_30d"][1])  # the hour that closes the last day is padding
 
 
 @pytest.mark.parametrize(
