@@ -62,7 +62,10 @@ def main(base_study: str, folder: str) -> None:
         time.sleep(3)  # the hashes of files that were just written are not remembered
     shutil.rmtree(work / "out", ignore_errors=True)
     study, dem = study_for(base, work, "fires"), Path(base.terrain.path[0])
-    cold, again = (isolated(build, study, work / "out" / "paper") for _ in range(2))
+    # Side by side, the stages' times overlap. This run also brings the files into memory, for every contestant alike.
+    in_turn = isolated(build, study, work / "out" / "in-turn", 1).result
+    colds = [isolated(build, study, work / "out" / name) for name in ("first", "second", "paper")]
+    cold, again = sorted(colds, key=lambda run: run.seconds)[1], isolated(build, study, work / "out" / "paper")
     table = pd.read_parquet(work / "out" / "paper" / "latest" / "features.parquet")
     outline = gpd.GeoSeries([shapely.from_wkb(read_region(base.region).shape.wkb)])
     stages = {
@@ -74,7 +77,6 @@ def main(base_study: str, folder: str) -> None:
             (recipe.decode_population, work / "population", table),
         ),
     }
-    in_turn = isolated(build, study, work / "out" / "in-turn", 1).result  # side by side, the stages' times overlap
     ours = {name: in_turn.get(f"join {name}") for name in stages}
     ours["fires"] = sum(in_turn[step] for step in ("read fires", "count each fire once", "sample pseudo-negatives"))
     rows = {}

@@ -139,10 +139,16 @@ class Likelihood:
         return float(w[-1] if self.free_rate else np.log(self.rate))
 
     def value(self, w: Array) -> float:
-        lowest, highest = self.family.log_shape_range
-        if self.free_shape and not lowest <= w[self.slots[SHAPE]][0] <= highest:
+        if abs(excess := self._excess_shape(w)) > 1:
             return np.inf
-        return float(sum(weight @ terms.loss for _, weight, terms in self._terms(w)))
+        return float(sum(weight @ terms.loss for _, weight, terms in self._terms(w))) + excess**2
+
+    def _excess_shape(self, w: Array) -> float:
+        """How far the log shape is outside its range. Its square is a soft wall, at which a solver can converge."""
+        if not self.free_shape:
+            return 0.0
+        log_shape = w[self.slots[SHAPE]][0]
+        return float(log_shape - np.clip(log_shape, *self.family.log_shape_range))
 
     def gradient(self, w: Array) -> tuple[float, Array]:
         """The value and the gradient."""
@@ -160,6 +166,10 @@ class Likelihood:
             for (i, j), second in terms.second.items():
                 if curvature and i in slots and j in slots:
                     hessian[slots[i], slots[j]] += inputs[i].T @ ((weight * second)[:, None] * inputs[j])
+        if excess := self._excess_shape(w):
+            value += excess**2
+            gradient[slots[SHAPE]] += 2 * excess
+            hessian[slots[SHAPE], slots[SHAPE]] += 2
         return value, gradient, np.triu(hessian) + np.triu(hessian, 1).T
 
     def score_products(self, w: Array) -> Array:

@@ -17,8 +17,8 @@ class Magnitude(ABC):
     shape: float = 1.0
     name: ClassVar[str]
     has_shape: ClassVar[bool] = True
-    # Beyond this a family is degenerate (all sizes alike), and narrower than the quadrature's lattice.
-    log_shape_range: ClassVar[tuple[float, float]] = (-2.0, 12.0)
+    # Beyond this a family is degenerate: all sizes alike, or a Lomax that has become the exponential.
+    log_shape_range: ClassVar[tuple[float, float]] = (-2.0, 6.0)
 
     @abstractmethod
     def log_density(self, t: Array) -> Jet:

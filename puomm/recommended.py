@@ -15,7 +15,8 @@ from puomm.path import Problem, RateFit
 
 FAMILIES = ("lognormal", "lomax", "gamma")  # the gamma includes the exponential
 
-_LIGHTEST_USABLE_TAIL = 1.25  # a Lomax mean is infinite up to a shape of 1, and meaningless just above
+# A Lomax mean is infinite up to a shape of 1, and meaningless just above. At a high shape it is the exponential.
+_USABLE_TAILS = (1.25, 50.0)
 _EVENTS_TO_COMPARE = 1500
 _TRIAL_STEPS = 25
 _NEXT_TO_NOTHING_MISSED = 0.03
@@ -42,7 +43,7 @@ def choose(
         fit = problem.fit_alone(rate) if rate else problem.refine_rate(problem.fit(first_rate, problem.start()))
         shape = problem.likelihood.family_at(fit.solution.w).shape
         score = evidence.expected_log_likelihood(problem.at_rate(fit.rate), fit.solution.w)
-        rows.append((name, shape, fit.rate, score, name != "lomax" or shape > _LIGHTEST_USABLE_TAIL))
+        rows.append((name, shape, fit.rate, score, name != "lomax" or _USABLE_TAILS[0] < shape < _USABLE_TAILS[1]))
         trials.append(fit)
     table = pd.DataFrame(rows, columns=["magnitude", "shape", "rate", "log_likelihood", "usable"])
     best = table.sort_values(["usable", "log_likelihood"], na_position="first").index[-1]

@@ -83,6 +83,13 @@ def test_auto_finds_the_family_and_stays_unbiased_where_it_is_right(name):
     assert fitted.predict_occurrence(X).sum() == pytest.approx((y > 0).sum(), rel=0.05)
 
 
+def test_light_tails_take_the_lomax_to_its_limit_without_stalling():
+    X, _, z = draw(stats.gamma(1.3), 3000)
+    lomax, exponential = PUOMM(1.5, "lomax").fit(X, z), PUOMM(1.5).fit(X, z)
+    assert lomax.converged_ and PUOMM(None, "auto").fit(X, z).magnitude_ == "gamma"
+    np.testing.assert_allclose(lomax.predict(X), exponential.predict(X), rtol=0.02)
+
+
 @pytest.mark.parametrize("rate", [40, 700])
 def test_auto_finds_hidden_fires_in_real_sizes_where_the_papers_model_does_not(shared, rate):
     import pandas as pd
