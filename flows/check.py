@@ -86,7 +86,7 @@ def _catalogue(study: Study, region: Region, files: list[Path], problems: Proble
     left_out = catalogue.dropped.groupby("reason")["records"].sum()
     empty = [f"No fire is recorded in {listed(counts.index[counts == 0], 12)}."] * bool((counts == 0).any())
     tell(
-        f"fires: {counts.sum():,} in {len(files)} file(s); {listed(catalogue.layouts)}"
+        f"fires: {counts.sum():,} in {len(files)} file(s); layout: {listed(catalogue.layouts)}"
         f"\n  by year: {', '.join(f'{year}: {count}' for year, count in counts.items())}"
         f"\n  left out: {', '.join(f'{count:,} {reason}' for reason, count in left_out.items()) or 'none'}"
         + _notes(catalogue.notes + empty)

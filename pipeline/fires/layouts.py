@@ -159,7 +159,7 @@ LAYOUTS = (
     ),
     Layout("FPA-FOD", ("discovery_date",), (("fire_size",), ("fire_size_class", "fod_id")), size=("fire_size", "acre")),
 )
-OTHER = Layout("its own layout", (), ())
+OTHER = Layout("custom", (), ())
 
 
 def recognise(table: Table) -> Layout:
