@@ -6,7 +6,7 @@ import os
 import shutil
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -107,12 +107,6 @@ class Cache:
         table = table.replace_schema_metadata(table.schema.metadata | {b"attrs": json.dumps(frame.attrs)})
         with replacing(self.path(kind, key)) as draft:
             pq.write_table(table, draft, use_dictionary=False, write_statistics=False, write_page_checksum=True)
-
-    def frame(self, kind: str, key: str, compute: Callable[[], pd.DataFrame]) -> pd.DataFrame:
-        if (frame := self.get(kind, key)) is None:
-            frame = compute()
-            self.put(kind, key, frame)
-        return frame
 
     def digests(self, sources: Iterable[Path]) -> dict[str, dict[str, str]]:
         """For each source, the SHA-256 of every file that it consists of.
