@@ -110,6 +110,11 @@ class PUOMM(TwoPartModel):
         self.tol = tol
         self.max_iter = max_iter
 
+    @property
+    def coef_path_(self) -> Array:
+        """Another name for `rate_coef_path_`."""
+        return self.rate_coef_path_
+
     def profile_detection_rate(
         self, X: ArrayLike, z: ArrayLike, level: float = 0.95, sample_weight: ArrayLike | None = None
     ) -> RateProfile:

@@ -113,6 +113,8 @@ def load(path: str | os.PathLike[str]) -> TwoPartModel:
 def _restored(document: dict[str, Any]) -> TwoPartModel:
     settings = {name: np.inf if value == "inf" else value for name, value in document["settings"].items()}
     model, fitted = _CLASSES[document["model"]](**settings), document["fitted"]
+    if "coef_path" in fitted:  # version 1 allows either name
+        fitted["rate_coef_path"] = fitted["coef_path"]
     for name, read in (_REQUIRED | _OPTIONAL).items():
         if name in _REQUIRED or name[:-1] in fitted:
             setattr(model, name, read(fitted[name[:-1]]))

@@ -64,3 +64,9 @@ def test_other_files_are_refused(tmp_path, content, message):
     (tmp_path / "m.json").write_bytes(content)
     with pytest.raises(DataError, match=rf"m\.json.*{message}"):
         load(tmp_path / "m.json")
+
+
+def test_a_path_stored_as_coef_path_opens_under_both_names():
+    file = FIXTURE.with_name("model-v1-coef-path.json")  # fitted on generated data
+    model, stored = load(file), json.loads(file.read_text())["fitted"]["coef_path"]
+    assert model.coef_path_.tolist() == model.rate_coef_path_.tolist() == stored
